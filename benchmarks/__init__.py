@@ -1,0 +1,1 @@
+"""Workloads, peers and measurements. `python -m benchmarks --help` lists the commands."""

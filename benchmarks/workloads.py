@@ -1,0 +1,108 @@
+"""The workloads. Each takes a seed, and sizes with the benchmark's values as defaults."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxbap as bap
+from jaxbap.inputs import is_per_point
+
+
+class Workload(NamedTuple):
+    points: np.ndarray
+    sets: list[bap.ConvexSet]
+
+    def sets_of(self, index: int | slice) -> list[bap.ConvexSet]:
+        """The sets of one point, or of a slice of the points."""
+
+        def pick(leaf: object) -> object:
+            if not isinstance(leaf, bap.PerPoint):
+                return leaf
+            return bap.PerPoint(leaf.value[index]) if isinstance(index, slice) else leaf.value[index]
+
+        return jax.tree.map(pick, self.sets, is_leaf=is_per_point)
+
+    def first(self, count: int) -> "Workload":
+        return Workload(self.points[:count], self.sets_of(slice(count)))
+
+
+def _unit_rows(rng: np.random.Generator, rows: int, n: int) -> np.ndarray:
+    A = rng.normal(size=(rows, n))
+    return A / np.linalg.norm(A, axis=1, keepdims=True)
+
+
+def polytope(seed: int = 0, points: int = 8192, n: int = 16) -> Workload:
+    rng = np.random.default_rng(seed)
+    sets = [bap.Halfspaces(_unit_rows(rng, 3 * n, n), np.ones(3 * n))]
+    return Workload(2 * rng.normal(size=(points, n)), sets)
+
+
+def dc3(seed: int = 0, points: int = 1024, n: int = 100) -> Workload:
+    """The constraints of Donti, Rolnick and Kolter's DC3: feasible for every b in the unit cube."""
+    rng = np.random.default_rng(seed)
+    A, G = rng.normal(size=(2, n // 2, n))
+    h = np.abs(G @ np.linalg.pinv(A)).sum(axis=1)
+    b = bap.PerPoint(rng.uniform(-1, 1, (points, n // 2)))
+    return Workload(2 * rng.normal(size=(points, n)), [bap.Affine(A, b), bap.Halfspaces(G, h)])
+
+
+def dc3_large(seed: int = 0, points: int = 128, n: int = 1000) -> Workload:
+    return dc3(seed, points, n)
+
+
+def mpc(seed: int = 0, points: int = 1024, n: int = 20) -> Workload:
+    """A planar double integrator over `n` stages of (control, position, velocity)."""
+    rng, dt = np.random.default_rng(seed), 0.2
+    drift = np.kron([[1, dt], [0, 1]], np.eye(2))
+    push = np.kron([[dt**2 / 2], [dt]], np.eye(2))
+    A = np.kron(np.eye(n), np.hstack([-push, np.eye(4)]))
+    A -= np.kron(np.eye(n, k=-1), np.hstack([np.zeros((4, 2)), drift]))
+    b = np.zeros((points, 4 * n))
+    b[:, :4] = (rng.uniform(-1, 1, (points, 4)) * [1, 1, 0.5, 0.5]) @ drift.T
+    limit = np.tile([1.0, 1, 2, 2, 1, 1], n)
+    return Workload(
+        3 * rng.normal(size=(points, 6 * n)), [bap.Affine(A, bap.PerPoint(b)), bap.Box(-limit, limit)]
+    )
+
+
+def portfolio(seed: int = 0, points: int = 1024, n: int = 100) -> Workload:
+    rng, w = np.random.default_rng(seed), np.full(n, 1 / n)
+    F = 0.1 * rng.normal(size=(n, 5)) + [0.15, 0, 0, 0, 0]
+    covariance = F @ F.T + np.diag(rng.uniform(0.01, 0.09, n))
+    sectors = np.arange(n) * 10 // n == np.arange(10)[:, None]
+    sets = [
+        bap.Box(0, 5 / n),
+        bap.Hyperplane(np.ones(n), 1),
+        bap.Halfspaces(sectors, np.full(10, 0.12)),
+        bap.Ellipsoid(covariance / (0.9 * w @ covariance @ w)),
+        bap.L1Ball(0.6, w),
+    ]
+    return Workload(w + 2 / n * rng.normal(size=(points, n)), sets)
+
+
+def balls(seed: int = 0, points: int = 4096, n: int = 50, count: int = 20) -> Workload:
+    rng = np.random.default_rng(seed)
+    sets = [bap.Ball(1.1, center) for center in _unit_rows(rng, count, n)]
+    return Workload(3 / np.sqrt(n) * rng.normal(size=(points, n)), sets)
+
+
+def birkhoff(seed: int = 0, points: int = 256, n: int = 32) -> Workload:
+    sets = [bap.Simplex(axis=1), bap.Simplex(axis=0)]
+    return Workload(np.random.default_rng(seed).normal(size=(points, n, n)), sets)
+
+
+def correlation(seed: int = 0, points: int = 256, n: int = 20) -> Workload:
+    upper = np.triu(np.random.default_rng(seed).uniform(-1, 1, (points, n, n)), 1)
+    return Workload(upper + upper.mT + np.eye(n), [bap.PSDCone(), bap.FixedEntries(np.eye(n), 1)])
+
+
+def correlation_large(seed: int = 0, points: int = 1, n: int = 500) -> Workload:
+    return correlation(seed, points, n)
+
+
+WORKLOADS: dict[str, Callable[..., Workload]] = {
+    make.__name__.replace("_", "-"): make
+    for make in (polytope, dc3, dc3_large, mpc, portfolio, balls, birkhoff, correlation, correlation_large)
+}

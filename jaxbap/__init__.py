@@ -1,0 +1,39 @@
+"""The nearest point of an intersection of convex sets, in JAX."""
+
+from jaxbap import optax
+from jaxbap.api import greedy_start, project, project_batch, solve, solve_batch, trace
+from jaxbap.correlation import nearest_correlation
+from jaxbap.errors import ProjectionError
+from jaxbap.inputs import PerPoint
+from jaxbap.layer import Projection
+from jaxbap.qp.active_set import ActiveSetQP
+from jaxbap.qp.box import BoxQP
+from jaxbap.sets.balls import Ball, Ellipsoid, L1Ball, SecondOrderCone
+from jaxbap.sets.base import ConvexSet
+from jaxbap.sets.composite import Custom, On, Preimage
+from jaxbap.sets.entrywise import Box, FixedEntries, NonNegative
+from jaxbap.sets.linear import Affine, Halfspace, Halfspaces, Hyperplane, Polyhedron
+from jaxbap.sets.ordered import Monotone, Simplex
+from jaxbap.sets.spectral import NuclearBall, PSDCone, SpectralBall
+from jaxbap.solution import Solution, Trace
+from jaxbap.solvers.anderson import Anderson
+from jaxbap.solvers.apg import APG
+from jaxbap.solvers.auto import Auto
+from jaxbap.solvers.dykstra import Dykstra
+from jaxbap.solvers.extended import ExtendedDykstra
+from jaxbap.solvers.momentum import Momentum
+from jaxbap.solvers.shqp import SHQPDykstra
+from jaxbap.solvers.simultaneous import SimultaneousDykstra
+from jaxbap.solvers.two_level import TwoLevelDykstra
+from jaxbap.stopping import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "APG", "ActiveSetQP", "Affine", "Anderson", "Auto", "Ball", "Box", "BoxQP", "ConvexSet", "Custom",
+    "Dykstra", "Ellipsoid", "ExtendedDykstra", "FixedEntries", "Halfspace", "Halfspaces", "Hyperplane",
+    "L1Ball", "Momentum", "Monotone", "NonNegative", "NuclearBall", "On", "PSDCone", "PerPoint", "Polyhedron",
+    "Preimage", "Projection", "ProjectionError", "SHQPDykstra", "SecondOrderCone", "Simplex",
+    "SimultaneousDykstra", "Solution", "SpectralBall", "Status", "Trace", "TwoLevelDykstra", "greedy_start",
+    "nearest_correlation", "optax", "project", "project_batch", "solve", "solve_batch", "trace",
+]  # fmt: skip

@@ -1,0 +1,205 @@
+"""The public calls."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxbap.batching import placement, solve_many
+from jaxbap.errors import checked
+from jaxbap.inputs import Layout, as_point, count
+from jaxbap.problem.stacks import as_sets
+from jaxbap.progress import new_bar
+from jaxbap.request import Request, make_request, stack_init
+from jaxbap.sets.base import ConvexSet
+from jaxbap.single import answer, solve_one, trace_one
+from jaxbap.solution import Solution, Trace, unstack
+from jaxbap.solvers.base import Solver
+from jaxbap.solvers.greedy import Greedy
+
+Sets = ConvexSet | Sequence[ConvexSet]
+Init = Solution | Sequence[Any] | None
+
+MAX_TRACE_BYTES = 4 * 2**30
+
+
+@eqx.filter_jit
+def _solve_one(point: Any, init: Any, request: Request, whole: bool) -> Any:
+    return answer(solve_one(point, init, request), whole)
+
+
+def _single(
+    point: Any, sets: Sets, solver: Solver | None, init: Init, **options: Any
+) -> tuple[Any, Any, Request]:
+    point = as_point(point, "point")
+    request = make_request(Layout.of(point), sets, solver, None, **options)
+    return point, stack_init(init, request, None), request
+
+
+def _batch(
+    points: Any,
+    sets: Sets,
+    solver: Solver | None,
+    init: Init,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    progress: bool,
+    **options: Any,
+) -> tuple[Any, ...]:
+    points = as_point(points, "points")
+    shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
+    if () in shapes or len({shape[0] for shape in shapes}) > 1:
+        raise ValueError(
+            f"points needs one leading axis of points in every array, but the shapes are {shapes}"
+        )
+    size = shapes[0][0]
+    request = make_request(Layout.of(points, batched=True), sets, solver, size, **options)
+    chunk_size = None if chunk_size is None else count(chunk_size, "chunk_size")
+    bar = new_bar(size) if progress else None
+    return points, stack_init(init, request, size), request, chunk_size, placement(points, mesh), bar
+
+
+def solve(
+    point: Any,
+    sets: Sets,
+    solver: Solver | None = None,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    init: Init = None,
+    metric: Any = None,
+) -> Solution:
+    """The point of the intersection of `sets` nearest to `point`, with its evidence.
+
+    A failure to converge is a status, never an exception. `x` is differentiable.
+
+    Args:
+        point: an array of any shape, or a pytree of arrays, which sets see as one vector.
+        sets: a sequence of sets, or one.
+        solver: by default `Auto()`.
+        rtol, atol: `CONVERGED` means ‖x − x*‖ ≤ atol + rtol·max(‖point‖, ‖x*‖). By default `atol` is 0, and
+            `rtol` is 1e-6 in float64 and 1e-4 in float32.
+        max_steps: by default 20,000 for `Auto` and 100,000 for most others.
+        init: a warm start: any solver's `Solution`, or a list of duals with None for a set that is new.
+        metric: W in the distance (x − point)ᵀW(x − point): positive weights shaped like the point, or a
+            positive definite matrix.
+
+    >>> solution = bap.solve([2.0, 0.0], [bap.Box(0, 0.7), bap.Hyperplane([1, 1], 1)])
+    >>> bool(solution.converged), solution.x.round(4).tolist()
+    (True, [0.7, 0.3])
+    """
+    options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
+    return _solve_one(*_single(point, sets, solver, init, **options), whole=True)
+
+
+def project(
+    point: Any,
+    sets: Sets,
+    solver: Solver | None = None,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    init: Init = None,
+    metric: Any = None,
+    throw: bool = True,
+) -> Any:
+    """The `x` of `solve`.
+
+    Unless it converged, raises `ProjectionError`; under `jit`, `vmap` or `grad`, a runtime error with the
+    same text. With `throw=False`, returns the last iterate.
+
+    >>> bap.project([2.0, 2.0], [bap.Ball(), bap.Halfspace([1, 0], 0.6)]).round(3).tolist()
+    [0.6, 0.8]
+    """
+    sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
+    point, start, request = _single(point, sets, solver, init, **options)
+    result = _solve_one(point, start, request, whole=False)
+    return checked(*result, sets, request.layout.dtype) if throw else result[0]
+
+
+def solve_batch(
+    points: Any,
+    sets: Sets,
+    solver: Solver | None = None,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    init: Init = None,
+    metric: Any = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Solution:
+    """`solve` over the leading axis of `points`, of `init`, and of each parameter marked `PerPoint`.
+
+    Args:
+        chunk_size: the most points whose state is in memory at once, on each device.
+        mesh: devices to shard the batch over. Points that are sharded already stay so without it.
+        progress: show a bar.
+    """
+    options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
+    return solve_many(*_batch(points, sets, solver, init, chunk_size, mesh, progress, **options), whole=True)
+
+
+def project_batch(
+    points: Any,
+    sets: Sets,
+    solver: Solver | None = None,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    init: Init = None,
+    metric: Any = None,
+    throw: bool = True,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Any:
+    """The `x` of `solve_batch`. Raises as `project` does if any point fails.
+
+    >>> sets = [bap.NonNegative(), bap.Hyperplane([1, 1], bap.PerPoint([1, 2]))]
+    >>> bap.project_batch([[1, 1], [2, 1]], sets).round(4).tolist()
+    [[0.5, 0.5], [1.5, 0.5]]
+    """
+    sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
+    arguments = _batch(points, sets, solver, init, chunk_size, mesh, progress, **options)
+    result = solve_many(*arguments, whole=False)
+    return checked(*result, sets, arguments[2].layout.dtype) if throw else result[0]
+
+
+def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: Init = None) -> Trace:
+    """Take exactly `steps` steps, with no stopping rule, and record each.
+
+    >>> history = bap.trace([1, 1], [bap.Ball(), bap.Box(0, 0.5)], bap.Dykstra(), steps=3)
+    >>> history.x.shape, history.dual_objective.shape
+    ((3, 2), (3,))
+    """
+    point, start, request = _single(point, sets, solver, init)
+    size = (
+        count(steps, "steps", least=0) * (request.layout.size + 2) * np.dtype(request.layout.dtype).itemsize
+    )
+    if size > MAX_TRACE_BYTES:
+        raise ValueError(
+            f"A trace of {steps} steps of {request.layout.size} entries takes {size / 2**30:.1f} GiB, past the "
+            f"limit of {MAX_TRACE_BYTES // 2**30} GiB. Ask for fewer steps, or use solve, which keeps no history."
+        )
+    return trace_one(point, start, request, int(steps))[0]
+
+
+def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
+    """Duals for `init`. Each step updates the one set, or row, that lowers the dual most (section 2.1).
+
+    >>> sets = [bap.Ball(), bap.Box(0, 0.5)]
+    >>> bool(bap.solve([1, 1], sets, init=bap.greedy_start([1, 1], sets, steps=2)).converged)
+    True
+    """
+    point, _, request = _single(point, sets, Greedy(), None)
+    duals = trace_one(point, None, request, count(steps, "steps", least=0), record=False)[1]
+    return unstack(duals, tuple(stack.indices for stack in request.stacks), 0)[: request.sets]

@@ -1,0 +1,109 @@
+"""A batch of points: in chunks, so that memory is bounded, and across devices."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbap.inputs import is_per_point, is_traced
+from jaxbap.numerics import tmap
+from jaxbap.progress import advance_bar
+from jaxbap.request import Request
+from jaxbap.single import answer, solve_one
+
+_CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
+
+
+def _default_chunk(request: Request) -> int:
+    if request.factors is None:  # each point has its own matrices and factors
+        each = sum(
+            leaf.value[0].size for leaf in jax.tree.leaves(request, is_per_point) if is_per_point(leaf)
+        )
+    else:
+        each = sum(math.prod(block.shape) for block in request.factors[0].blocks)
+    entries = _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 16)
+    return max(1, entries // (request.layout.size + each))
+
+
+def _padded(fn: Callable[[Any], Any], data: Any, size: int, multiple: int) -> Any:
+    """`fn` on `size` points, padded to a multiple with copies of the last."""
+    if size % multiple == 0:
+        return fn(data)
+    data = tmap(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], -size % multiple, axis=0)]), data)
+    return tmap(lambda a: a[:size], fn(data))
+
+
+def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array | None) -> Any:
+    """`fn` for each point, in equal chunks."""
+    size = len(jax.tree.leaves(data)[0])
+    fewest = -(-size // chunk_size)
+    # Padding copies the whole batch, so look for a number of chunks that needs none.
+    chunks = next(itertools.chain((k for k in range(fewest, 2 * fewest) if size % k == 0), [fewest]))
+
+    def one_chunk(chunk: Any) -> Any:
+        result = jax.vmap(fn)(chunk)
+        if bar is not None:
+            advance_bar(bar, result[1] if isinstance(result, tuple) else result.status)
+        return result
+
+    def all_chunks(data: Any) -> Any:
+        results = lax.map(one_chunk, tmap(lambda a: a.reshape(chunks, len(a) // chunks, *a.shape[1:]), data))
+        return tmap(lambda a: a.reshape(chunks * a.shape[1], *a.shape[2:]), results)
+
+    return one_chunk(data) if chunks == 1 else _padded(all_chunks, data, size, chunks)
+
+
+def placement(points: Any, mesh: Mesh | None) -> tuple[Any, Any] | None:
+    """The mesh and the axes of it to shard the batch over: all of `mesh`, or as the points already are."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {mesh!r}")
+    leaf = jax.tree.leaves(points)[0]
+    sharding = jax.typeof(leaf).sharding if is_traced(leaf) else getattr(leaf, "sharding", None)
+    if isinstance(sharding, NamedSharding) and (mesh is None or mesh == sharding.mesh):
+        axes = sharding.spec[0] if len(sharding.spec) else None
+        if axes is not None:
+            return sharding.mesh, axes if isinstance(axes, tuple) else (axes,)
+    return None if mesh is None else (mesh, mesh.axis_names)
+
+
+@eqx.filter_jit
+def solve_many(
+    points: Any,
+    init: Any,
+    request: Request,
+    chunk_size: int | None,
+    where: Any,
+    bar: Array | None,
+    whole: bool,
+) -> Any:
+    """Solve for each of `points`. `where` is their `placement`, and `bar` the key of a progress bar."""
+    own, shared = eqx.partition(request, is_per_point, is_leaf=is_per_point)
+    shared, static = eqx.partition(shared, eqx.is_array)
+    data = (points, init, tmap(lambda marked: marked.value, own, is_leaf=is_per_point))
+    size = len(jax.tree.leaves(points)[0])
+
+    def on_device(data: Any, shared: Request, bar: Array | None) -> Any:
+        def one(item: Any) -> Any:
+            return answer(solve_one(*item[:2], eqx.combine(item[2], shared, static)), whole)
+
+        if size == 0:
+            like = jax.eval_shape(one, tmap(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))
+            return tmap(lambda a: jnp.zeros((0, *a.shape), a.dtype), like)
+        return _in_chunks(one, data, chunk_size or _default_chunk(request), bar)
+
+    if where is None or size == 0:
+        return on_device(data, shared, bar)
+    mesh, axes = where
+    spec, whole_copy = PartitionSpec(axes), PartitionSpec()
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(spec, whole_copy, whole_copy), out_specs=spec, check_vma=False
+    )
+    return _padded(
+        lambda data: sharded(data, shared, bar), data, size, math.prod(mesh.shape[a] for a in axes)
+    )

@@ -1,0 +1,164 @@
+"""Turn what users pass into arrays, or say what is wrong with it."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbap.numerics import tmap
+
+MAX_FACTORISATION = 16_384  # the order of a matrix that is factorised densely
+
+
+class PerPoint(eqx.Module):
+    """Marks a set's parameter that has the batch's leading axis: one value for each point.
+
+    >>> bap.project_batch([[3.0, 4.0], [3.0, 4.0]], bap.Ball(bap.PerPoint([1.0, 2.5]))).round(2).tolist()
+    [[0.6, 0.8], [1.5, 2.0]]
+    """
+
+    value: Any
+
+    def __init__(self, array: Any) -> None:
+        self.value = as_array(array, "PerPoint: the array")
+        if self.value.ndim == 0:
+            raise ValueError("PerPoint: the array needs a leading axis of points, but its shape is ()")
+
+
+def is_per_point(node: Any) -> bool:
+    return isinstance(node, PerPoint)
+
+
+def has_per_point(tree: Any) -> bool:
+    return any(map(is_per_point, jax.tree.leaves(tree, is_per_point)))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_readable(tree: Any) -> bool:
+    """Whether this process can look at the values now."""
+    leaves = jax.tree.leaves(tree)
+    return not is_traced(leaves) and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
+
+
+def as_array(value: Any, name: str, copy: bool = True) -> Any:
+    """A real array. Host data stay on the host, where checking and stacking them compiles nothing."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if not isinstance(value, jax.Array):
+        try:
+            array = np.asarray(value)
+            array = array.astype(float) if array.dtype == object and value is not None else array
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+        if not array.dtype.isnative:
+            array = array.astype(array.dtype.newbyteorder())
+        # A broadcast view may stand for more than fits in memory; it is read-only, so it needs no copy.
+        value = array.copy() if copy and (array.flags.writeable or 0 not in array.strides) else array
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
+    return value
+
+
+def as_floats(value: Any, name: str, copy: bool = True) -> Any:
+    array = as_array(value, name, copy)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return array.astype(jnp.result_type(float) if isinstance(array, jax.Array) else float)
+
+
+def parameter(value: Any, name: str) -> Any:
+    """A set's numerical parameter. A dict is laid out as one vector, as a point of that structure is."""
+    if is_per_point(value):
+        return tmap(lambda array: as_floats(array, name, copy=False), value)
+    if isinstance(value, dict):
+        leaves = [leaf.ravel() for leaf in jax.tree.leaves(as_point(value, name))]
+        return (np if is_readable(leaves) else jnp).concatenate(leaves)
+    return as_floats(value, name)
+
+
+def as_point(point: Any, name: str) -> Any:
+    """A pytree of floating arrays, in which a (nested) list of numbers counts as one array."""
+
+    def is_numbers(node: Any) -> bool:
+        if not isinstance(node, list) and type(node) is not tuple:
+            return False
+        return all(isinstance(item, numbers.Number) or is_numbers(item) for item in node)
+
+    point = tmap(lambda leaf: as_floats(leaf, name, copy=False), point, is_leaf=is_numbers)
+    if not jax.tree.leaves(point):
+        raise TypeError(f"{name} must be an array or a pytree of arrays, not {point!r}")
+    return point
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """A whole-number option."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def check_order(order: int, name: str, remedy: str) -> None:
+    if order > MAX_FACTORISATION:
+        raise ValueError(
+            f"{name} needs a dense factorisation of order {order}, past the limit of {MAX_FACTORISATION}. "
+            + remedy
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How one point, an array or a pytree, maps to the flat vector that the solvers work on."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, point: Any, batched: bool = False) -> "Layout":
+        leaves, structure = jax.tree.flatten(point)
+        dtypes = (jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
+        return cls(structure, tuple(leaf.shape[batched:] for leaf in leaves), tuple(dtypes))
+
+    @property
+    def dtype(self) -> Any:
+        """The working precision: half-precision points are computed in float32."""
+        return np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape that sets see: an array's own, and one vector for a pytree."""
+        return self.shapes[0] if jax.tree_util.treedef_is_leaf(self.structure) else (self.size,)
+
+    def flatten(self, point: Any) -> Array:
+        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in jax.tree.leaves(point)])
+
+    def split(self, flat: Any) -> Any:
+        """The point's structure over a flat vector of any dtype."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        pieces = (flat[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], self.shapes, strict=False))
+        return self.structure.unflatten(pieces)
+
+    def restore(self, flat: Array) -> Any:
+        """The point's structure and dtypes over a flat vector."""
+        return tmap(
+            lambda leaf, dtype: leaf.astype(dtype), self.split(flat), self.structure.unflatten(self.dtypes)
+        )
+
+    def cast(self, tree: Any) -> Any:
+        """`tree` with its floating arrays in the working precision."""
+        return tmap(lambda a: jnp.asarray(a, self.dtype) if eqx.is_inexact_array(a) else a, tree)

@@ -1,0 +1,111 @@
+"""Small numerical tools that every layer uses."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+tmap = jax.tree.map
+
+
+def precise(fn: Callable[P, T]) -> Callable[P, T]:
+    """Trace `fn` with full-precision matrix products; an accelerator's default keeps three digits.
+
+    JAX traces custom derivative and batching rules later, outside the caller's context, so each needs it too.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def eps(like: Any) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def nonzero(x: Array) -> Array:
+    """`x` with 1 in place of 0: a safe divisor where the quotient is 0 or unused."""
+    return jnp.where(x == 0, 1, x)
+
+
+def dot(a: Any, b: Any) -> Array:
+    """The inner product of two pytrees."""
+    return sum(map(jnp.vdot, jax.tree.leaves(a), jax.tree.leaves(b)), jnp.asarray(0.0))
+
+
+def length(a: Any) -> Array:
+    """The norm of a pytree whose squares are known to stay in range."""
+    return jnp.sqrt(dot(a, a))
+
+
+def norm(x: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm at any scale, with derivative 0 at 0."""
+    scale = lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True, initial=0))
+    squares = jnp.sum(jnp.square(x / nonzero(scale)), axis=axis)
+    return jnp.squeeze(scale, axis) * jnp.sqrt(nonzero(squares))
+
+
+def sums(*terms: Array, axes: tuple[int, ...] | None = None) -> tuple[Array, ...]:
+    """Sum several arrays of one shape in a single pass, which XLA does not find by itself."""
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    axes = tuple(range(terms[0].ndim)) if axes is None else axes
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
+
+
+def select(flag: Array, a: T, b: T) -> T:
+    """`a` where `flag` holds and `b` elsewhere; the axes of `flag` lead those of each leaf."""
+    return tmap(lambda u, v: jnp.where(jnp.expand_dims(flag, range(flag.ndim, jnp.ndim(u))), u, v), a, b)
+
+
+def constant(tree: T) -> T:
+    """`tree` with no derivative."""
+    return tmap(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def each(fn: Callable[..., T], size: int, *stacks: Any) -> T:
+    """`vmap` over pytrees with a leading axis of `size`. One member skips it: XLA's code is then faster."""
+    arrays, rest = eqx.partition(stacks, eqx.is_array)
+    if size > 1:
+        return eqx.filter_vmap(fn, axis_size=size)(*stacks)
+    result = fn(*eqx.combine(tmap(lambda leaf: leaf[0], arrays), rest))
+    return tmap(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, result)
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """Whether `flag` holds for any point of the enclosing `vmap`s.
+
+    A loop or branch on the result stays a plain loop or branch; `vmap` would turn it into selects.
+    """
+    return jnp.any(flag)
+
+
+@any_in_batch.def_vmap
+def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_in_batch(flag), False
+
+
+def largest_eigenvalue(apply: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+    """Estimate, from below, the top eigenvalue of a positive semidefinite map, by power iteration."""
+
+    def step(_: int, v: Array) -> Array:
+        return apply(v / nonzero(norm(v)))
+
+    return norm(lax.fori_loop(0, 30, step, scattered(size, dtype)))
+
+
+def scattered(size: int, dtype: Any) -> Array:
+    """A fixed vector with no pattern that a user's matrix could be blind to. Compiles faster than a PRNG."""
+    i = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
+    return ((i ^ (i >> 15)) * jnp.uint32(2246822519) >> 8).astype(dtype) / 2**23 - 1

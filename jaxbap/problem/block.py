@@ -1,0 +1,93 @@
+"""A stack of sets Cᵢ = {x : Lᵢx in Sᵢ} with ‖Lᵢ‖ ≤ 1, and the dual update that all solvers are made of."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap.numerics import each
+from jaxbap.sets.entrywise import Bounds
+from jaxbap.sets.maps import Maps, apply, densify, transpose
+
+
+class Kind(enum.Enum):
+    DIRECT = enum.auto()  # L is the identity
+    ROWS = enum.auto()  # each member is one unit row of a dense matrix, between bounds
+    ORTHONORMAL = enum.auto()  # LLᵀ is the identity, so the update is still a projection onto Cᵢ
+    GENERAL = enum.auto()  # the update is a proximal gradient step on the member's dual
+
+
+class Block(eqx.Module):
+    """Each member is one of the paper's Cᵢ. Its dual y lies in the image of L: the paper's yᵢ is Lᵀy."""
+
+    shared: Maps  # the start of every L
+    maps: Maps  # the rest of it, stacked
+    set: Any  # stacked; None while only the geometry is known
+    joint: Array  # for ROWS, the squared norm of all rows together
+    kind: Kind = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)  # of the duals: the members, then the image
+    dimension: int = eqx.field(static=True)  # of x
+    owners: tuple[int, ...] = eqx.field(static=True)  # the user's sets, which own equally many members
+    polyhedral: bool = eqx.field(static=True)
+    equality: bool = eqx.field(static=True)
+    costly: bool = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def apply(self, x: Array) -> Array:
+        """Lᵢx for each member."""
+        x = apply(self.shared, x)
+        return each(lambda maps: apply(maps, x), len(self), self.maps)
+
+    def adjoint(self, y: Array) -> Array:
+        """Σ Lᵢᵀyᵢ."""
+        return transpose(self.apply, (self.dimension,), y)
+
+    def normals(self, y: Array) -> Array:
+        """Lᵢᵀyᵢ for each member."""
+        return each(
+            lambda maps, y: transpose(lambda x: apply(self.shared + maps, x), (self.dimension,), y),
+            len(self),
+            self.maps,
+            y,
+        )
+
+    def project(self, z: Array, hint: Array | None = None) -> Array:
+        """The projection of zᵢ onto Sᵢ for each member."""
+        return each(lambda s, z, hint: s._project(z, hint), len(self), self.set, z, hint)
+
+    def update(self, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array]:
+        """Lines 4 to 6 of Algorithm 2.1, for each member from the same x, with step t.
+
+        Returns the new duals, and the points of the Sᵢ at which they are normal.
+        """
+        t = t if jnp.ndim(t) == 0 else self.spread(t)
+        z = self.apply(x) + y / t
+        p = self.project(z, y / t)
+        return t * (z - p), p
+
+    def spread(self, values: Array) -> Array:
+        """One value a member, shaped to multiply the duals."""
+        return jnp.expand_dims(values, range(1, len(self.shape)))
+
+    def by_member(self, values: Array) -> Array:
+        """Sum an array shaped like the duals over each member."""
+        return values.sum(range(1, values.ndim))
+
+    def member(self, maps: Maps, convex_set: Any) -> "Block":
+        """The block of one member, from slices of `maps` and `set` that keep their leading axis."""
+        return dataclasses.replace(self, maps=maps, set=convex_set, shape=(1, *self.shape[1:]))
+
+    def matrix(self) -> Array:
+        """All Lᵢ as one dense matrix."""
+        if self.kind is Kind.ROWS or (self.equality and self.kind is Kind.ORTHONORMAL):
+            return self.maps[0].A.reshape(-1, self.dimension)  # type: ignore[attr-defined]
+        return densify(self.apply, self.dimension, self.shape, self.joint.dtype)
+
+    def bounds(self) -> Bounds:
+        """The bounds on the rows of `matrix`, for a polyhedral block."""
+        return Bounds(self.set.lower.ravel(), self.set.upper.ravel())

@@ -1,0 +1,77 @@
+"""A metric W as a change of variables, in which the distance is Euclidean."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxbap.inputs import Layout, check_order, is_per_point, is_readable, parameter
+from jaxbap.numerics import largest_eigenvalue
+from jaxbap.sets.maps import Maps, Matrix, Scale
+
+_REMEDY = "Pass weights shaped like the point."
+
+
+class Metric(NamedTuple):
+    """W = weight · RᵀR, scaled so that R shortens no vector. Solvers work on Rx."""
+
+    into: Maps  # R
+    back: Maps  # its inverse
+    weight: Array
+    stretch: Array  # the most that R lengthens a vector
+    valid: Array
+
+
+def _is_matrix(shape: tuple[int, ...], layout: Layout) -> bool:
+    if shape not in ((), layout.shape, (layout.size, layout.size)):
+        raise ValueError(
+            f"metric has shape {shape}, but must be weights of the point's shape {layout.shape} "
+            f"or a matrix of shape {layout.size, layout.size}"
+        )
+    return shape not in ((), layout.shape)
+
+
+def as_metric(metric: Any, layout: Layout) -> Any:
+    """The user's `metric` as one array, checked if its values are known."""
+    if metric is None:
+        return None
+    if isinstance(metric, list | tuple) and layout.structure.num_nodes > 1 and len(metric) != layout.size:
+        metric = {"weights": metric}
+    metric = parameter(metric, "metric")
+    if is_per_point(metric):
+        return metric
+    if matrix := _is_matrix(metric.shape, layout):
+        check_order(layout.size, "metric", _REMEDY)
+    if is_readable(metric):
+        W = np.asarray(metric, float)
+        if not np.isfinite(W).all():
+            raise ValueError(f"metric must be finite, but holds {W[~np.isfinite(W)][0]}")
+        if matrix and (skew := abs(W - W.T).max()) > 1e-5 * abs(W).max():
+            raise ValueError(f"metric must be symmetric, but differs from its transpose by {skew:.3g}")
+        if (least := (np.linalg.eigvalsh(W) if matrix else W).min()) <= 0:
+            demand = "positive definite, but has the eigenvalue" if matrix else "positive, but has the weight"
+            raise ValueError(f"metric must be {demand} {least:.6g}")
+    return metric
+
+
+def factorise_metric(W: Array | None, layout: Layout) -> Metric:
+    one = jnp.ones((), layout.dtype)
+    if W is None:
+        return Metric((), (), one, one, jnp.array(True))
+    if not _is_matrix(W.shape, layout):
+        weight = lax.stop_gradient(W.min())
+        R = jnp.sqrt(jnp.broadcast_to(W / weight, layout.shape).ravel())
+        stretch = lax.stop_gradient(R.max())
+        return Metric((Scale(R),), (Scale(1 / R),), weight, stretch, (weight > 0) & jnp.isfinite(stretch))
+
+    def top(M: Array) -> Array:
+        M = lax.stop_gradient(M)
+        return 1.05 * largest_eigenvalue(lambda v: M @ v @ M, layout.size, layout.dtype)
+
+    R = jnp.linalg.cholesky(W).T
+    inverse = solve_triangular(R, jnp.eye(layout.size, dtype=layout.dtype))
+    root = 1 / jnp.sqrt(top(inverse))
+    stretch = jnp.sqrt(top(R)) / root
+    return Metric((Matrix(R / root),), (Matrix(inverse * root),), root**2, stretch, jnp.isfinite(stretch))

@@ -1,0 +1,100 @@
+"""Gather sets of one kind and shape, so that compile time does not grow with their number."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbap.inputs import Layout, is_per_point, is_readable
+from jaxbap.numerics import each, tmap
+from jaxbap.sets.base import ConvexSet
+from jaxbap.sets.composite import On
+from jaxbap.sets.entrywise import Box
+
+_MAX_RUNS = 16  # past this many runs of like sets, cyclic solvers visit kind by kind
+
+
+class Stack(eqx.Module):
+    """Like sets, at `indices` of the user's list. If several, their parameters have a leading axis."""
+
+    set: ConvexSet
+    indices: tuple[int, ...] = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def map(self, fn: Callable[..., Any], *stacked: Any) -> Any:
+        """`fn(set, ...)` for each set. Arguments and results have a leading axis, even for a single set."""
+        with naming(self.indices[0], self.set):
+            if len(self) == 1:
+                return each(lambda *arguments: fn(self.set, *arguments), 1, *stacked)
+            return each(fn, len(self), self.set, *stacked)
+
+
+def describe(index: int, convex_set: Any) -> str:
+    return f"sets[{index}] ({type(convex_set).__name__})"
+
+
+@contextlib.contextmanager
+def naming(index: int, convex_set: ConvexSet) -> Iterator[None]:
+    """Put the set's name before the message of an error about it."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if type(error) not in (ValueError, TypeError):
+            raise
+        raise type(error)(f"{describe(index, convex_set)}: {error}") from error
+
+
+def as_sets(sets: Any) -> tuple[ConvexSet, ...]:
+    if isinstance(sets, ConvexSet):
+        return (sets,)
+    try:
+        sets = tuple(sets)
+    except TypeError:
+        raise TypeError(f"sets must be a ConvexSet or a sequence of them, not {sets!r}") from None
+    for index, entry in enumerate(sets):
+        if not isinstance(entry, ConvexSet):
+            raise TypeError(f"sets[{index}] must be a ConvexSet, such as Box(0, 1), not {entry!r}")
+    return sets
+
+
+def stack_arrays(arrays: Sequence[Any], axis: int = 0) -> Any:
+    return (np if is_readable(arrays) else jnp).stack(arrays, axis)
+
+
+def _stack_leaves(*leaves: Any) -> Any:
+    if is_per_point(leaves[0]):
+        return tmap(lambda *values: stack_arrays(values, 1), *leaves)
+    return stack_arrays(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+
+def _kind(convex_set: ConvexSet) -> Any:
+    leaves, structure = jax.tree.flatten(convex_set)
+    return structure, *((a.shape, eqx.is_inexact_array(a)) if eqx.is_array(a) else a for a in leaves)
+
+
+def gather(sets: Sequence[ConvexSet], layout: Layout, in_order: bool) -> tuple[Stack, ...]:
+    """Stack the sets. With `in_order`, only neighbours, so that a sweep keeps the user's order."""
+    entries = []
+    for index, entry in enumerate(sets or [Box(-np.inf, np.inf)]):
+        with naming(index, entry):
+            entry = entry._located(layout) if isinstance(entry, On) else entry
+        entries.append(tmap(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, entry))
+    kinds = list(map(_kind, entries))
+    groups = [list(run) for _, run in itertools.groupby(range(len(entries)), kinds.__getitem__)]
+    if not in_order or len(groups) > _MAX_RUNS:
+        by_kind: dict[Any, list[int]] = {}
+        for run in groups:
+            by_kind.setdefault(kinds[run[0]], []).extend(run)
+        groups = list(by_kind.values())
+
+    def stacked(first: ConvexSet, *others: ConvexSet) -> ConvexSet:
+        return tmap(_stack_leaves, first, *others, is_leaf=is_per_point) if others else first
+
+    return tuple(Stack(stacked(*(entries[i] for i in group)), tuple(group)) for group in groups)

@@ -1,0 +1,142 @@
+"""Check a call's arguments, and do once what all its points share."""
+
+import dataclasses
+import weakref
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxbap.inputs import Layout, as_point, count, has_per_point, is_per_point, is_traced
+from jaxbap.numerics import constant, precise, tmap
+from jaxbap.problem.geometry import Geometry, measure
+from jaxbap.problem.metric import as_metric
+from jaxbap.problem.stacks import Stack, as_sets, describe, gather, stack_arrays
+from jaxbap.sets.base import ConvexSet
+from jaxbap.solution import Solution
+from jaxbap.solvers.auto import Auto
+from jaxbap.solvers.base import Solver, check_solver
+from jaxbap.stopping import Tolerance
+
+
+class Request(eqx.Module):
+    """All that a solve needs but the point and the warm start."""
+
+    stacks: tuple[Stack, ...]
+    solver: Solver
+    metric: Any
+    tolerance: Tolerance
+    factors: tuple[Geometry, Any] | None  # None if the matrices differ from point to point
+    layout: Layout = eqx.field(static=True)
+    sets: int = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+
+
+@eqx.filter_jit
+@precise
+def factorise(stacks: tuple[Stack, ...], metric: Any, solver: Solver, layout: Layout) -> tuple[Geometry, Any]:
+    geometry = measure(*layout.cast((stacks, metric)), layout)
+    return geometry, solver.factorise(constant(geometry.blocks))
+
+
+_remembered: dict[Any, Any] = {}  # factors, for as long as the sets that they belong to live
+
+
+def _shared_factors(request: Request, sets: tuple[ConvexSet, ...]) -> Any:
+    """The factors. Those of known matrices are computed now, even under `jit`, and only once."""
+    matrices = [stack.set._matrices() for stack in request.stacks], request.metric
+    if has_per_point(matrices):
+        return None
+    known, solver = not is_traced(matrices), request.solver
+
+    def stand_in(leaf: Any) -> Any:
+        """Factors read only the matrices, so zeros can stand in for the other parameters."""
+        if is_per_point(leaf):
+            return np.zeros(leaf.value.shape[1:], leaf.value.dtype)
+        return np.zeros(leaf.shape, leaf.dtype) if known and is_traced(leaf) else leaf
+
+    stacks, solver = tmap(stand_in, (request.stacks, solver), is_leaf=is_per_point)
+    if not known:
+        return factorise(stacks, request.metric, solver, request.layout)
+    owners = (*sets, *([] if request.metric is None else [request.metric]))
+    key = (*map(id, owners), request.layout, jax.tree.structure(solver), jax.config.jax_enable_x64)
+    if key in _remembered:
+        return _remembered[key][0]
+    with jax.ensure_compile_time_eval():
+        factors = factorise(stacks, request.metric, solver, request.layout)
+    if not is_traced(factors):
+        _remembered[key] = factors, [weakref.ref(o, lambda _: _remembered.pop(key, None)) for o in owners]
+    return factors
+
+
+def make_request(
+    layout: Layout,
+    sets: Any,
+    solver: Any,
+    points: int | None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: Any = None,
+    metric: Any = None,
+) -> Request:
+    """`points` is the size of the batch, or None for a single point."""
+    solver = Auto() if solver is None else check_solver(solver, "solver")
+    sets, metric = as_sets(sets), as_metric(metric, layout)
+    if not layout.size:
+        raise ValueError(f"the point has no entries: its shape is {layout.shape}")
+    for name, owner in (*((describe(*entry), entry[1]) for entry in enumerate(sets)), ("metric", metric)):
+        for leaf in filter(is_per_point, jax.tree.leaves(owner, is_per_point)):
+            if points is None:
+                raise ValueError(f"{name} has a PerPoint value, which needs solve_batch or project_batch")
+            if len(leaf.value) != points:
+                raise ValueError(
+                    f"{name} has a PerPoint value of shape {leaf.value.shape} for {points} points"
+                )
+    stacks = gather(sets, layout, in_order=not isinstance(solver, Auto))
+    tolerance = Tolerance.of(rtol, atol, layout.dtype)
+    max_steps = None if max_steps is None else min(count(max_steps, "max_steps", least=0), 2_000_000_000)
+    request = Request(stacks, solver, metric, tolerance, None, layout, len(sets), max_steps)
+    return dataclasses.replace(request, factors=_shared_factors(request, sets))
+
+
+def stack_init(init: Any, request: Request, points: int | None) -> tuple[Any, ...] | None:
+    """The user's `init` stacked as the sets are, behind the batch's axis if there is one."""
+    if init is None:
+        return None
+    if isinstance(init, Solution):
+        if init.status.shape != (() if points is None else (points,)):
+            given = f"a batch of shape {init.status.shape}" if init.status.shape else "one point"
+            raise ValueError(f"init is the solution for {given}, but there are {points or 1} points here")
+        if init._indices == tuple(stack.indices for stack in request.stacks):
+            return init._duals
+        init = init.duals
+    if not isinstance(init, list | tuple):
+        raise TypeError(f"init must be a Solution or a list of duals, not {type(init).__name__}")
+    if len(init) != request.sets:
+        raise ValueError(
+            f"init has {len(init)} duals for {request.sets} sets. Pass None for a set that is new."
+        )
+
+    def stacked(stack: Stack) -> Any:
+        given = {
+            i: as_point(init[i], f"init[{i}]") for i in stack.indices if i < len(init) and init[i] is not None
+        }
+        if not given:
+            return None
+        first, like = next(iter(given.items()))
+        for i, dual in given.items():
+            shapes, others = ([leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (dual, like))
+            if shapes != others:
+                raise ValueError(
+                    f"init[{i}] has shape {shapes}, but init[{first}], for a like set, has {others}"
+                )
+            if points is not None and any(shape[:1] != (points,) for shape in shapes):
+                raise ValueError(f"init[{i}] has shape {shapes}, but needs a leading axis of {points} points")
+        duals = [
+            given[i] if i in given else tmap(lambda a: np.zeros(a.shape, a.dtype), like)
+            for i in stack.indices
+        ]
+        return tmap(lambda *leaves: stack_arrays(leaves, int(points is not None)), *duals)
+
+    return tuple(map(stacked, request.stacks))

@@ -1,0 +1,1 @@
+"""What a set is: parameters and a pure projection."""

@@ -1,0 +1,195 @@
+"""Norm balls, ellipsoids and the second-order cone."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbap.inputs import check_order, is_per_point, is_readable, parameter
+from jaxbap.numerics import eps, nonzero, norm, precise, sums
+from jaxbap.sets.base import BuiltIn, ConvexSet, check_fits, check_scalar, finite, non_negative
+from jaxbap.sets.ordered import shrink_to_total
+
+
+class _NormBall(BuiltIn):
+    radius: Array
+    center: Array
+    _rules: ClassVar = (non_negative("radius"), finite("center"))
+
+    def __init__(self, radius: Any = 1.0, center: Any = 0.0) -> None:
+        self.radius = parameter(radius, f"{type(self).__name__}: radius")
+        self.center = parameter(center, f"{type(self).__name__}: center")
+        self._enforce()
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        check_scalar(radius=self.radius)
+        check_fits(shape, center=self.center)
+
+    def _inside(self, size: Array) -> tuple[Array, Array]:
+        """Whether a vector of this size is inside, and a radius that is finite in the unused branch."""
+        inside = (size <= self.radius) & (self.radius > 0)
+        return inside, jnp.where(inside, lax.stop_gradient(size), self.radius)
+
+
+class Ball(_NormBall):
+    """‖x − center‖₂ ≤ radius.
+
+    >>> bap.Ball(2.5).project([3, 4]).round(4).tolist()
+    [1.5, 2.0]
+    """
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        v = x - self.center
+        size = norm(v)
+        inside, radius = self._inside(size)
+        return jnp.where(inside, x, self.center + v * (radius / nonzero(size)))
+
+
+class L1Ball(_NormBall):
+    """‖x − center‖₁ ≤ radius.
+
+    >>> bap.L1Ball().project([2, -0.5]).tolist()
+    [1.0, 0.0]
+    """
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        v = x - self.center
+        inside, radius = self._inside(jnp.abs(v).sum())
+        hint = jnp.zeros_like(x) if hint is None else jnp.abs(hint)
+        sizes = shrink_to_total(jnp.abs(v), radius, hint, tuple(range(x.ndim)))
+        return jnp.where(inside, x, self.center + jnp.sign(v) * sizes)
+
+    def _near(self, x: Array) -> Array:
+        v = x - self.center
+        return self.center + v * jnp.minimum(1, self.radius / nonzero(jnp.abs(v).sum()))
+
+
+class SecondOrderCone(BuiltIn):
+    """‖x[:-1]‖₂ ≤ x[-1], for a vector x.
+
+    >>> bap.SecondOrderCone().project([2, 0]).tolist()
+    [1.0, 1.0]
+    """
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if len(shape) != 1:
+            raise ValueError(f"the point has shape {shape}, but must be a vector")
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        size, height = norm(x[:-1]), x[-1]
+        edge = (size + height) / 2 * jnp.append(x[:-1] / nonzero(size), 1)
+        return jnp.where(size <= height, x, jnp.where(size <= -height, 0, edge))
+
+
+def _semidefinite(w: Any) -> Any:
+    """Whether ascending eigenvalues are non-negative up to the rounding of single-precision data."""
+    return w[0] >= -2e-6 * abs(w[-1])
+
+
+@jax.custom_jvp
+def _onto_ellipsoid(v: Array, Q: Array, w: Array, V: Array) -> tuple[Array, Array]:
+    """u = (I + μQ)⁻¹v with the least μ ≥ 0 that gives uᵀQu ≤ 1, and μ·max(w). Q = V diag(w) Vᵀ."""
+    t, ratio = v @ V, w / nonzero(w[-1])
+    scaled = jnp.sqrt(w) * t
+
+    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # 1 / sqrt(uᵀQu) is concave and nearly linear in μ, so Newton's method climbs to the root.
+        mu = carry[0]
+        shrink = 1 / (1 + mu * ratio)
+        squares = (scaled / peak * (shrink * (1 + mu))) ** 2
+        value, slope = sums(squares, squares * ratio * shrink)
+        excess = jnp.sqrt(value) * (peak / (1 + mu)) - 1
+        higher = mu + jnp.maximum(excess, 0) * value / nonzero(slope)
+        return higher, higher - mu > 0.1 * eps(v) ** 0.5 * higher
+
+    peak = nonzero(jnp.abs(scaled).max())
+    mu = lax.while_loop(lambda carry: carry[1], newton, (jnp.zeros((), v.dtype), jnp.array(True)))[0]
+    return V @ (t / (1 + mu * ratio)), mu
+
+
+@_onto_ellipsoid.defjvp
+@precise
+def _(primals: Any, tangents: Any) -> Any:
+    (v, Q, w, V), (dv, dQ, _, _) = primals, tangents
+    u, mu = _onto_ellipsoid(v, Q, w, V)
+    top = nonzero(w[-1])
+
+    def inverse(b: Array) -> Array:
+        return lax.custom_linear_solve(
+            lambda a: a + mu * (Q @ a / top), b, lambda _, r: V @ (r @ V / (1 + mu * w / top)), symmetric=True
+        )
+
+    normal, dnormal = Q @ u / top, dQ @ u / top
+    free, along = inverse(dv - mu * dnormal), inverse(normal)
+    dmu = (mu > 0) * (normal @ free + u @ dnormal / 2) / nonzero(normal @ along)
+    return (u, mu), (free - dmu * along, dmu)
+
+
+class Ellipsoid(BuiltIn):
+    """(x − center)ᵀ Q (x − center) ≤ 1, for positive semidefinite Q. Only Q's symmetric part counts.
+
+    >>> bap.Ellipsoid([[4, 0], [0, 1]]).project([3, 0]).round(4).tolist()
+    [0.5, 0.0]
+    """
+
+    Q: Array
+    center: Array
+    _rules: ClassVar = (finite("Q"), finite("center"))
+
+    def __init__(self, Q: Any, center: Any = 0.0) -> None:
+        self.Q = parameter(Q, "Ellipsoid: Q")
+        self.center = parameter(center, "Ellipsoid: center")
+        shared = not is_per_point(self.Q)
+        if shared:
+            if self.Q.ndim != 2 or self.Q.shape[0] != self.Q.shape[1]:
+                raise ValueError(f"Ellipsoid: Q must be a square matrix, but its shape is {self.Q.shape}")
+            check_order(len(self.Q), "Ellipsoid: Q", "With Q = FᵀF, use Preimage(F, Ball()).")
+        self._enforce()
+        if shared and is_readable(self.Q):
+            matrix = np.asarray(self.Q, float)
+            if not _semidefinite(w := np.linalg.eigvalsh(matrix + matrix.T) / 2):
+                raise ValueError(
+                    "Ellipsoid: Q must be positive semidefinite, "
+                    f"but its eigenvalues run from {w[0]:.6g} to {w[-1]:.6g}"
+                )
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        size = math.prod(shape)
+        if self.Q.shape != (size, size):
+            raise ValueError(f"Q has shape {self.Q.shape}, but a point of shape {shape} needs {size, size}")
+        check_fits(shape, center=self.center)
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        return self._prepared(self._factorise())._project(x)
+
+    def _matrices(self) -> Any:
+        return self.Q
+
+    def _factorise(self) -> Any:
+        return tuple(jnp.linalg.eigh(lax.stop_gradient(self.Q)))
+
+    def _prepared(self, factors: Any) -> ConvexSet:
+        return _Diagonalised((self.Q + self.Q.T) / 2, self.center, *factors)
+
+
+class _Diagonalised(BuiltIn):
+    """An ellipsoid with the eigenvalues and eigenvectors of its matrix."""
+
+    Q: Array
+    center: Array
+    w: Array
+    V: Array
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        u, mu = _onto_ellipsoid((x - self.center).ravel(), self.Q, jnp.maximum(self.w, 0), self.V)
+        return jnp.where(mu == 0, x, self.center + u.reshape(x.shape))
+
+    def _near(self, x: Array) -> Array:
+        v = x - self.center
+        return self.center + v / jnp.maximum(1, norm(jnp.sqrt(jnp.abs(self.w)) * (v.ravel() @ self.V)))
+
+    def _valid(self) -> Array:
+        return _semidefinite(self.w)

@@ -1,0 +1,166 @@
+"""The base classes of sets, and the checks of their parameters."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbap.inputs import Layout, as_point, has_per_point, is_readable
+from jaxbap.numerics import precise
+from jaxbap.sets.maps import Maps, Sparse
+
+
+class Rule(NamedTuple):
+    """A condition on parameters, entry by entry: a ValueError if they are known, `INVALID` if traced."""
+
+    fields: tuple[str, ...]
+    holds: Callable[..., Any]
+    demand: str
+
+
+def finite(field: str) -> Rule:
+    return Rule((field,), lambda value: abs(value) < np.inf, f"{field} must be finite")
+
+
+def non_negative(field: str) -> Rule:
+    return Rule((field,), lambda value: value >= 0, f"{field} must be at least 0")
+
+
+class Form(NamedTuple):
+    """A set as {x : maps(x) + offset in core}, where `core` has a direct projection."""
+
+    maps: Maps
+    core: "ConvexSet"
+    offset: Array | None = None
+    equality: bool = False  # whether `core` is a single point whatever the parameters' values
+    dual_depth: int = 0  # the user sees the dual in the image of this many maps
+
+
+class ConvexSet(eqx.Module):
+    """A closed convex set. A subclass declares its parameters as fields and implements `project`.
+
+    >>> class Above(bap.ConvexSet):
+    ...     floor: jax.Array
+    ...
+    ...     def project(self, x):
+    ...         return jnp.maximum(x, self.floor)
+    >>> bap.project([0.0, 3.0], [Above(0.6), bap.Ball()]).round(4).tolist()
+    [0.6, 0.8]
+    """
+
+    _rules: ClassVar[tuple[Rule, ...]] = ()
+    _costly: ClassVar[bool] = False  # whether a projection factorises a matrix
+
+    @abc.abstractmethod
+    def project(self, x: Any) -> Any:
+        """The point of the set nearest to `x`: a pure function that JAX can trace."""
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        """What solvers call. `hint` is x − P(x) at a nearby point, to start an inner iteration from."""
+        result = jnp.asarray(self.project(x))
+        if result.shape != x.shape:
+            raise ValueError(f"the projection of an array of shape {x.shape} has shape {result.shape}")
+        return result.astype(x.dtype)
+
+    def _near(self, x: Array) -> Array:
+        """A point of the set that is not much farther from `x` than the nearest is, cheaply."""
+        return self._project(x)
+
+    def _form(self, x: Array) -> Form:
+        """The set's form on arrays like `x`. Raises ValueError if its parameters do not fit that shape."""
+        jax.eval_shape(self._project, x)
+        return Form((), self)
+
+    def _matrices(self) -> Any:
+        """The parameters that the maps and `_factorise` depend on."""
+        return ()
+
+    def _factorise(self) -> Any:
+        """Work that serves every projection, and that `_prepared` takes up."""
+        return None
+
+    def _prepared(self, factors: Any) -> "ConvexSet":
+        return self
+
+    def _valid(self) -> Array:
+        holds = [jnp.all(rule.holds(*self._values(rule))) for rule in self._rules]
+        return jnp.all(jnp.array(holds, bool))
+
+    def _values(self, rule: Rule) -> list[Any]:
+        values = (getattr(self, field) for field in rule.fields)
+        return [value.data if isinstance(value, Sparse) else value for value in values]
+
+    def _enforce(self) -> None:
+        """Raise for the first rule that known values break."""
+        for rule in self._rules:
+            values = self._values(rule)
+            if has_per_point(values) or not is_readable(values):
+                continue
+            name = type(self).__name__
+            try:
+                values = list(np.broadcast_arrays(*values))
+            except ValueError:
+                shapes = (f"{f} has shape {v.shape}" for f, v in zip(rule.fields, values, strict=True))
+                raise ValueError(f"{name}: {' and '.join(shapes)}, which do not match") from None
+            holds = np.asarray(rule.holds(*values))
+            if not holds.all():
+                at = tuple(map(int, np.unravel_index(holds.argmin(), holds.shape)))
+                found = " and ".join(f"{f} = {v[at]}" for f, v in zip(rule.fields, values, strict=True))
+                raise ValueError(f"{name}: {rule.demand}, but {found}" + (f" at index {at}" if at else ""))
+
+
+class BuiltIn(ConvexSet):
+    """A set of this library, whose `project` takes any point that `jaxbap.project` takes."""
+
+    def project(self, x: Any) -> Any:
+        """The point of the set nearest to `x`."""
+        if has_per_point(self):
+            raise ValueError(f"{type(self).__name__} has a PerPoint parameter, which needs project_batch")
+        return _project_point(self, as_point(x, "x"))
+
+    @abc.abstractmethod
+    def _project(self, x: Array, hint: Array | None = None) -> Array: ...
+
+    def _form(self, x: Array) -> Form:
+        self._check(x.shape)
+        return Form((), self)
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        """Raise ValueError if the parameters do not fit a point of this shape."""
+
+
+@eqx.filter_jit
+@precise
+def _project_point(convex_set: ConvexSet, point: Any) -> Any:
+    layout = Layout.of(point)
+    x = layout.flatten(point).reshape(layout.shape)
+    convex_set = layout.cast(convex_set)
+    convex_set._form(x)
+    return layout.restore(convex_set._project(x).ravel())
+
+
+def project_by_solving(convex_set: ConvexSet, x: Any) -> Any:
+    """The projection onto a set that is an intersection itself. The one place where sets reach upwards."""
+    from jaxbap.api import project
+
+    x = as_point(x, "x")
+    return project(x, convex_set, rtol=1e-8 if Layout.of(x).dtype == np.float64 else None)
+
+
+def check_fits(shape: tuple[int, ...], of: str = "the point", **values: Any) -> None:
+    """Each value must broadcast to `shape` without enlarging it."""
+    for name, value in values.items():
+        sizes = zip(value.shape[::-1], shape[::-1], strict=False)
+        if value.ndim > len(shape) or any(a not in (1, b) for a, b in sizes):
+            raise ValueError(f"{name} has shape {value.shape}, which does not fit the shape {shape} of {of}")
+
+
+def check_scalar(**values: Any) -> None:
+    for name, value in values.items():
+        if value.shape != ():
+            raise ValueError(f"{name} has shape {value.shape}, but must be a scalar, of shape ()")

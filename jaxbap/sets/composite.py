@@ -1,0 +1,194 @@
+"""Sets built from other sets, or from a function."""
+
+import pickle
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxbap.inputs import Layout, as_array, as_point, is_per_point, is_traced, parameter
+from jaxbap.numerics import eps, norm, scattered
+from jaxbap.sets.base import BuiltIn, ConvexSet, Form, check_fits, finite, project_by_solving
+from jaxbap.sets.linear import matrix_map
+from jaxbap.sets.maps import Function, Map, Select, apply, as_matrix
+
+
+def _check_set(owner: str, inner: Any) -> ConvexSet:
+    if not isinstance(inner, ConvexSet):
+        raise TypeError(f"{owner}: set must be a ConvexSet, not {inner!r}")
+    return inner
+
+
+class On(ConvexSet):
+    """`set` on a part of the point: `x[where]` for an index, or `where(x)` for a function that picks leaves.
+
+    >>> point = {"b": [5.0], "w": [3.0, 4.0]}
+    >>> bap.project(point, bap.On(lambda p: p["w"], bap.Ball(2.5)))["w"].round(4).tolist()
+    [1.5, 2.0]
+    """
+
+    where: Any
+    set: ConvexSet
+
+    def __init__(self, where: Any, set: ConvexSet) -> None:
+        if is_per_point(where):
+            raise TypeError("On: where cannot be PerPoint; jax.vmap(project) maps over an array of indices")
+        self.where = where if callable(where) else _Index(where)
+        self.set = _check_set("On", set)
+
+    def project(self, x: Any) -> Any:
+        """The point of the set nearest to `x`."""
+        x = as_point(x, "x")
+        layout = Layout.of(x)
+        flat, entries = layout.flatten(x), self._entries(layout)
+        return layout.restore(flat.at[entries.index].set(self.set.project(entries(flat))))
+
+    def _entries(self, layout: Layout) -> Select:
+        """The flat positions that `where` picks, found by applying it to a point of positions."""
+        if isinstance(self.where, Select):
+            return self.where
+        positions = np.arange(layout.size, dtype=np.int32)
+        try:
+            if isinstance(self.where, _Index):
+                picked = self.where(positions.reshape(layout.shape))
+            else:
+                with jax.ensure_compile_time_eval():
+                    picked = self.where(layout.split(positions))
+        except (IndexError, KeyError) as error:
+            raise ValueError(f"where does not fit a point of shape {layout.shape}: {error!r}") from None
+        xp = jnp if is_traced(picked) else np
+        leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(picked)]
+        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves):
+            raise TypeError("where must only pick entries of the point; to compute with them, use Preimage")
+        index = leaves[0] if eqx.is_array(picked) else xp.concatenate([leaf.ravel() for leaf in leaves])
+        if xp is np and (len(np.unique(index)) < index.size or np.any((index < 0) | (index >= layout.size))):
+            raise ValueError("where must pick distinct entries of the point; for repeats, use Preimage")
+        return Select(index)
+
+    def _located(self, layout: Layout) -> "On":
+        """The set with plain positions in place of `where`, so that like parts stack."""
+        return On(self._entries(layout), self.set)
+
+    def _form(self, x: Array) -> Form:
+        entries = self._entries(Layout.of(x))
+        inner = self.set._form(entries(x))
+        return inner._replace(maps=(entries, *inner.maps), dual_depth=0)
+
+    def _matrices(self) -> Any:
+        return self.where, self.set._matrices()
+
+    def _valid(self) -> Array:
+        return self.set._valid()
+
+
+class _Index(eqx.Module):
+    """A NumPy index. A known one is static, since a mask decides a shape, and pickled to compare by value."""
+
+    traced: Any
+    known: bytes = eqx.field(static=True)
+
+    def __init__(self, index: Any) -> None:
+        self.traced = index if is_traced(index) else None
+        self.known = b"" if is_traced(index) else pickle.dumps(jax.tree.map(_host_copy, index))
+
+    def __call__(self, x: Any) -> Any:
+        return x[pickle.loads(self.known)] if self.traced is None else jnp.asarray(x)[self.traced]
+
+
+def _host_copy(leaf: Any) -> Any:
+    return np.array(leaf) if hasattr(leaf, "__array__") else leaf
+
+
+class Preimage(ConvexSet):
+    """A x + offset ∈ set, where A is a dense or sparse matrix, or a linear function of the point.
+
+    >>> slopes = bap.Preimage(jnp.diff, bap.Box(-1, 1))
+    >>> bap.project([0, 3], slopes).round(4).tolist()
+    [1.0, 2.0]
+    """
+
+    A: Any
+    set: ConvexSet
+    offset: Array
+    _rules: ClassVar = (finite("offset"), finite("A"))
+
+    def __init__(self, A: Any, set: ConvexSet, offset: Any = 0.0) -> None:
+        self.A = A if callable(A) else as_matrix(A, "Preimage: A")
+        self.set = _check_set("Preimage", set)
+        self.offset = parameter(offset, "Preimage: offset")
+        self._enforce()
+
+    def project(self, x: Any) -> Any:
+        """The point of the set nearest to `x`."""
+        return project_by_solving(self, x)
+
+    def _values(self, rule: Any) -> list[Any]:
+        return [np.zeros(()) if callable(value) else value for value in super()._values(rule)]
+
+    def _form(self, x: Array) -> Form:
+        def as_one_array(x: Array) -> Array:
+            image = self.A(x)
+            return (image if eqx.is_array(image) else ravel_pytree(image)[0]).astype(x.dtype)
+
+        outer: Map = Function(_opened(as_one_array, x)) if callable(self.A) else matrix_map(self.A, x.shape)
+        image = outer(x)
+        check_fits(image.shape, "A x", offset=self.offset)
+        inner = self.set._form(image)
+        offset = apply(inner.maps, jnp.broadcast_to(self.offset, image.shape))
+        offset = offset if inner.offset is None else offset + inner.offset
+        return inner._replace(maps=(outer, *inner.maps), offset=offset, dual_depth=1)
+
+    def _matrices(self) -> Any:
+        return self.A, self.set._matrices()
+
+    def _valid(self) -> Array:
+        return super()._valid() & self.set._valid()
+
+
+def is_linear(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+    """A spot check that a function on vectors is linear. A constant term fails it."""
+    u, v = scattered(2 * size, dtype).reshape(2, size)
+    fu, fv = fn(u), fn(v)
+    return norm(fn(2 * u - 3 * v) - 2 * fu + 3 * fv) <= eps(u) ** 0.5 * (norm(fu) + norm(fv))
+
+
+def _opened(fn: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+    """`fn` as a pytree of the arrays that it closes over, so that they batch and differentiate."""
+    return eqx.filter_closure_convert(fn, jax.ShapeDtypeStruct(x.shape, x.dtype))
+
+
+class Custom(BuiltIn):
+    """The set whose projection is `fn(x, *params)`, such as those of `optax.projections`.
+
+    Keep one `fn` across calls: a new function object compiles again.
+
+    >>> import optax
+    >>> bap.Custom(optax.projections.projection_linf_ball, 2.0).project([3, -1]).tolist()
+    [2.0, -1.0]
+    """
+
+    fn: Callable[..., Array]
+    params: tuple[Any, ...]
+
+    def __init__(self, fn: Callable[..., Array], *params: Any) -> None:
+        if not callable(fn):
+            raise TypeError(f"Custom: fn must be a function, not {fn!r}")
+        self.fn = fn
+        self.params = jax.tree.map(
+            lambda p: as_array(p, "Custom: params") if isinstance(p, float) or hasattr(p, "__array__") else p,
+            params,
+        )
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        result = jnp.asarray(self.fn(x, *self.params))
+        if result.shape != x.shape:
+            raise ValueError(f"fn returns shape {result.shape} for a point of shape {x.shape}")
+        return result.astype(x.dtype)
+
+    def _form(self, x: Array) -> Form:
+        return Form((), Custom(_opened(lambda x: self._project(x), x)))

@@ -1,0 +1,98 @@
+"""Sets that bound each entry by itself."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbap.inputs import parameter
+from jaxbap.sets.base import BuiltIn, Form, Rule, check_fits
+
+BOUND_RULES = (
+    Rule(("lower", "upper"), lambda lower, upper: lower <= upper, "lower must not exceed upper"),
+    Rule(("lower",), lambda lower: lower < np.inf, "lower must be below infinity"),
+    Rule(("upper",), lambda upper: upper > -np.inf, "upper must be above minus infinity"),
+)
+
+
+class Bounds(BuiltIn):
+    """lower ≤ x ≤ upper, unchecked: the core of every entrywise and linear set."""
+
+    lower: Array
+    upper: Array
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        # For the derivative, an entry on a bound is free, unless the two bounds pin it.
+        above = jnp.where(self.lower == self.upper, x >= self.upper, x > self.upper)
+        return jnp.where(above, self.upper, jnp.where(x < self.lower, self.lower, x))
+
+
+class Entrywise(BuiltIn):
+    @abc.abstractmethod
+    def _bounds(self, x: Array) -> Bounds: ...
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        return self._bounds(x)._project(x)
+
+    def _form(self, x: Array) -> Form:
+        self._check(x.shape)
+        return Form((), self._bounds(x))
+
+
+class Box(Entrywise):
+    """lower ≤ x ≤ upper, entry by entry. The bounds broadcast to the point and may be infinite.
+
+    >>> bap.Box(0, [1, jnp.inf]).project([2, -3]).tolist()
+    [1.0, 0.0]
+    """
+
+    lower: Array
+    upper: Array
+    _rules: ClassVar = BOUND_RULES
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self.lower = parameter(lower, "Box: lower")
+        self.upper = parameter(upper, "Box: upper")
+        self._enforce()
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        check_fits(shape, lower=self.lower, upper=self.upper)
+
+    def _bounds(self, x: Array) -> Bounds:
+        return Bounds(self.lower, self.upper)
+
+
+class NonNegative(Entrywise):
+    """x ≥ 0, entry by entry."""
+
+    def _bounds(self, x: Array) -> Bounds:
+        return Bounds(jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype))
+
+
+class FixedEntries(Entrywise):
+    """x = values where `mask` is true. The other values are ignored, and may be NaN.
+
+    >>> bap.FixedEntries([True, False], 5).project([1, 2]).tolist()
+    [5.0, 2.0]
+    """
+
+    mask: Array
+    values: Array
+    _rules: ClassVar = (
+        Rule(("mask",), lambda mask: (mask == 0) | (mask == 1), "mask must be true or false"),
+        Rule(("mask", "values"), lambda m, v: (m == 0) | (abs(v) < np.inf), "fixed values must be finite"),
+    )
+
+    def __init__(self, mask: Any, values: Any) -> None:
+        self.mask = parameter(mask, "FixedEntries: mask")
+        self.values = parameter(values, "FixedEntries: values")
+        self._enforce()
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        check_fits(shape, mask=self.mask, values=self.values)
+
+    def _bounds(self, x: Array) -> Bounds:
+        free = self.mask == 0
+        return Bounds(jnp.where(free, -jnp.inf, self.values), jnp.where(free, jnp.inf, self.values))

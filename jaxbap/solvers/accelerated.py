@@ -1,0 +1,41 @@
+"""What `Momentum` and `Anderson` share: a solver's step as a map on the duals, and a safeguard."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap.numerics import eps
+from jaxbap.problem.block import Block
+from jaxbap.problem.problem import Duals, Problem
+from jaxbap.solvers.base import Solver, State, check_solver
+
+
+class Accelerated(Solver):
+    """Starts `solver` afresh from extrapolated duals at each step, so its own memory is not kept."""
+
+    solver: Solver
+
+    def __check_init__(self) -> None:
+        name = f"{type(self).__name__}: solver"
+        if type(check_solver(self.solver, name)).__name__ == "Auto":
+            raise TypeError(f"{name} cannot be Auto(), which accelerates by itself")
+
+    def _step_from(self, problem: Problem, y: Duals) -> State:
+        return self.solver.iterate(problem, self.solver.step(problem, self.solver.init(problem, y)))
+
+    def factorise(self, blocks: tuple[Block, ...]) -> Any:
+        return self.solver.factorise(blocks)
+
+    @property
+    def resolves_angles(self) -> bool:
+        return self.solver.resolves_angles
+
+    @property
+    def valid(self) -> Any:
+        return self.solver.valid
+
+
+def rose(problem: Problem, before: Array, after: Array) -> Array:
+    """Whether the dual objective rose by more than rounding, or is NaN."""
+    return ~(after <= before + 8 * eps(after) * (jnp.abs(before) + (problem.size * problem.stretch) ** 2))

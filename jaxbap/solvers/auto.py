@@ -1,0 +1,69 @@
+"""The default solver: a choice among the others, by the structure of the sets alone."""
+
+import math
+from typing import Any
+
+import jax
+
+from jaxbap.problem.block import Block, Kind
+from jaxbap.problem.geometry import entries
+from jaxbap.problem.problem import Problem
+from jaxbap.solvers.anderson import Anderson
+from jaxbap.solvers.base import Plan, Solver
+from jaxbap.solvers.douglas_rachford import DouglasRachford, Reduction
+from jaxbap.solvers.dykstra import BlockDykstra, overwrites_first
+from jaxbap.solvers.momentum import Momentum
+from jaxbap.solvers.newton import Newton
+from jaxbap.solvers.pivoting import Pivoting
+
+# The largest problems that get a dense method: variables, and variables times dual variables.
+_PIVOTING = (4096, 2**25)
+_NEWTON = (1024, 2**23)
+
+
+def _within(blocks: tuple[Block, ...], limits: tuple[int, int]) -> bool:
+    n = blocks[0].dimension
+    return n * entries(blocks) <= limits[1] and min(n, entries(blocks)) <= limits[0]
+
+
+def _differentiable(problem: Problem) -> bool:
+    """A user's projection may not be, if it calls back to the host."""
+    try:
+        jax.eval_shape(lambda z: jax.jvp(problem.project, (z,), (z,)), problem.zeros())
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+class Auto(Solver):
+    """The fastest sound choice for the sets.
+
+    Dense polyhedra take Douglas–Rachford's matrix products. Other sets take Dykstra's sweep, with Anderson's
+    acceleration if a projection is costly and with momentum if not. Points that stall get an active-set or
+    Newton finish, where the problem is small enough for one.
+    """
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        raise TypeError("Auto has no step of its own; its `plan` names the solver to run")
+
+    def factorise(self, blocks: tuple[Block, ...]) -> Reduction | None:
+        dense = sum(math.prod(b.shape) for b in blocks if b.kind is Kind.ROWS or b.equality)
+        small_or_dense = entries(blocks) <= max(256, 8 * dense)
+        sparse = any(block.kind is Kind.GENERAL and block.equality for block in blocks)
+        suits = dense and small_or_dense and not sparse and all(block.polyhedral for block in blocks)
+        return Reduction(blocks) if suits and _within(blocks, _PIVOTING) else None
+
+    def plan(self, problem: Problem, factors: Reduction | None) -> Plan:
+        blocks = problem.blocks
+        if not problem.m or (len(blocks) == 1 and overwrites_first(problem)):
+            return Plan(BlockDykstra(), max_steps=20_000)
+        finish: Solver | None = None
+        if all(block.polyhedral for block in blocks) and _within(blocks, _PIVOTING):
+            finish = Pivoting()
+        elif problem.d.size <= _NEWTON[0] and _within(blocks, _NEWTON) and _differentiable(problem):
+            finish = Newton()
+        if factors is not None:
+            return Plan(DouglasRachford(problem, factors), 16, 480, 20_000, finish, 128)
+        if any(block.costly for block in blocks):
+            return Plan(Anderson(BlockDykstra()), 1, 200, 20_000, finish)
+        return Plan(Momentum(BlockDykstra()), 5, 400, 20_000, finish)

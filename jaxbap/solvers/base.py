@@ -1,0 +1,108 @@
+"""What the loop asks of a solver."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbap.numerics import length, tmap
+from jaxbap.problem.block import Block
+from jaxbap.problem.problem import Duals, Problem
+
+
+class State(NamedTuple):
+    x: Array  # d − Σ yᵢ
+    y: Duals
+    support: Array  # Σ δ*(yᵢ, Cᵢ), or an upper bound on it where a yᵢ mixes several normals
+    residual: Array  # how far (x, y) is from optimal: the change in the duals in a step of size 1
+    memory: Any = None  # the solver's own
+
+    @property
+    def objective(self) -> Array:
+        """The paper's h."""
+        return self.x @ self.x / 2 + self.support
+
+
+class Reading(NamedTuple):
+    """What the stopping rule reads off a state."""
+
+    residual: Array
+    duals: Array  # ‖y‖
+    moved: Array  # ‖d − x‖
+    defect: Any = 0.0  # an error in x that the residual does not show
+    exact: bool = False  # whether the method ends at the solution, so that it has no rate
+
+
+class Plan(eqx.Module):
+    """How the loop is to run a solver."""
+
+    solver: "Solver"
+    stride: int = eqx.field(static=True, default=1)  # steps between tests for convergence
+    patience: int = eqx.field(static=True, default=200)  # steps before a point counts as stalled
+    max_steps: int = eqx.field(static=True, default=100_000)
+    finish: "Solver | None" = None  # for the points that stall
+    least_lanes: int = eqx.field(static=True, default=8)  # points to step together, however large
+
+
+class Solver(eqx.Module):
+    """An algorithm on the dual, as a small frozen pytree."""
+
+    def init(self, problem: Problem, y: Duals | None) -> Any:
+        """The state at the duals y, or at zero."""
+        x = problem.d if y is None else problem.d - problem.adjoint(y)
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        return State(x, problem.zeros() if y is None else y, unknown, unknown)
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any) -> Any:
+        """One pass of the algorithm's outer loop."""
+
+    def advance(self, problem: Problem, state: Any, steps: int) -> Any:
+        if steps == 1:
+            return self.step(problem, state)
+        return lax.fori_loop(0, steps, lambda _, state: self.step(problem, state), state)
+
+    def iterate(self, problem: Problem, state: Any) -> State:
+        """x and the duals of a state."""
+        return state._replace(memory=None)
+
+    def read(self, problem: Problem, state: Any) -> Reading:
+        return Reading(state.residual, length(state.y), length(problem.d - state.x))
+
+    def ray(self, problem: Problem, state: Any) -> tuple[Duals, Array]:
+        """Duals, and their support, that may show that the sets have no common point."""
+        return state.y, state.support
+
+    def factorise(self, blocks: tuple[Block, ...]) -> Any:
+        """Work on the matrices alone, which `plan` takes up. Raises if the options do not fit the sets."""
+        return None
+
+    def plan(self, problem: Problem, factors: Any) -> Plan:
+        return Plan(self)
+
+    def overwritten(self, problem: Problem) -> int:
+        """How many leading blocks' duals a step ignores, so that acceleration can leave them out."""
+        return 0
+
+    @property
+    def resolves_angles(self) -> bool:
+        """Whether a step solves exactly across nearly parallel sets, so that they hide no error."""
+        return False
+
+    @property
+    def valid(self) -> Any:
+        """Whether traced options are acceptable."""
+        return True
+
+
+def probe(problem: Problem, x: Array, y: Duals) -> Array:
+    """The residual of any duals, at the price of one more projection onto each set."""
+    return length(tmap(jnp.subtract, problem.update(x, y)[0], y))
+
+
+def check_solver(solver: Any, name: str) -> Solver:
+    if not isinstance(solver, Solver):
+        raise TypeError(f"{name} must be a solver, such as Dykstra(), not {solver!r}")
+    return solver

@@ -1,0 +1,93 @@
+"""Algorithm 2.1: Dykstra's algorithm, from any duals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbap.numerics import sums, tmap
+from jaxbap.problem.block import Block, Kind
+from jaxbap.problem.problem import Duals, Problem
+from jaxbap.solvers.base import Solver, State
+
+# Called after each member with (x, carry, the member's index, its block of one, its dual, its offset).
+Hook = Callable[[Array, Any, Array, Block, Array, Array], tuple[Array, Any]]
+
+
+def _visit(block: Block, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array, Array, Array]:
+    """Lines 4 to 6 for a block as one set: x, y, δ*(y, C) and the squared change in y."""
+    new, p = block.update(x, y, t)
+    x = p.ravel() if block.kind is Kind.DIRECT else x - block.adjoint(new - y)
+    offset, change = sums(new * p, ((new - y) / t) ** 2)
+    return x, new, offset[None], change
+
+
+def overwrites_first(problem: Problem) -> bool:
+    """Whether the first block is one exact projection, whose result its own dual does not affect."""
+    return len(problem.blocks[0]) == 1 and problem.blocks[0].kind is not Kind.GENERAL
+
+
+def sweep(
+    problem: Problem,
+    x: Array,
+    y: Duals,
+    hook: Hook | None = None,
+    carry: Any = None,
+    joint_rows: bool = False,
+) -> tuple[State, Array, Any]:
+    """Lines 2 to 7. Returns the state, each member's δ*(yᵢ, Cᵢ), and the hook's carry.
+
+    With `joint_rows`, the rows of a matrix take one gradient step together: two products in place of a scan.
+    """
+    duals, offsets, changes, first = [], [], [], 0
+    for block, u in zip(problem.blocks, y, strict=True):
+        if joint_rows and block.kind is Kind.ROWS:
+            x, u, offset, change = _visit(block, x, u, 1 / block.joint)
+        else:
+            (x, carry), (u, offset, change) = _scan(block, x, u, first, hook, carry)
+        duals.append(u), offsets.append(offset), changes.append(change)  # type: ignore[func-returns-value]
+        first += len(block)
+    # x − xᵢ is the sum of the later sets' changes, so the first set's change says nothing.
+    residual = jnp.sqrt(sum(changes[overwrites_first(problem) :], jnp.zeros((), x.dtype)))
+    c = jnp.concatenate(offsets)
+    return State(x, duals, c.sum(), residual), c, carry
+
+
+def _scan(block: Block, x: Array, y: Array, first: int, hook: Hook | None, carry: Any) -> Any:
+    members, rest = eqx.partition((block.maps, block.set), eqx.is_array)
+
+    def visit(carried: tuple[Array, Any], inputs: Any) -> Any:
+        (x, carry), (index, arrays, y) = carried, inputs
+        member = block.member(*eqx.combine(arrays, rest))
+        x, y, offset, change = _visit(member, x, y)
+        return (x, carry) if hook is None else hook(x, carry, index, member, y, offset), (y, offset, change)
+
+    if len(block) == 1:
+        return visit((x, carry), (jnp.array(first), members, y))
+    inputs = (first + jnp.arange(len(block)), *tmap(lambda a: a[:, None], (members, y)))
+    carried, (y, offsets, changes) = lax.scan(visit, (x, carry), inputs)
+    return carried, (y[:, 0], offsets[:, 0], changes.sum())
+
+
+class Dykstra(Solver):
+    """Algorithm 2.1: project onto each set in turn, after adding back its last correction.
+
+    >>> sets = [bap.Halfspace([-1, -1], -10), bap.Box([3, 0], [10, 4])]
+    >>> bap.project([-49, 50], sets, bap.Dykstra()).round(3).tolist()
+    [6.0, 4.0]
+    """
+
+    def step(self, problem: Problem, state: State) -> State:
+        return sweep(problem, state.x, state.y)[0]
+
+    def overwritten(self, problem: Problem) -> int:
+        return overwrites_first(problem)
+
+
+class BlockDykstra(Dykstra):
+    """Dykstra's sweep with all rows of a matrix updated at once."""
+
+    def step(self, problem: Problem, state: State) -> State:
+        return sweep(problem, state.x, state.y, joint_rows=True)[0]

@@ -1,0 +1,41 @@
+"""Nesterov's momentum on a solver's step, with restarts. Not in the paper."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap.numerics import dot, tmap
+from jaxbap.problem.problem import Duals, Problem
+from jaxbap.solvers.accelerated import Accelerated, rose
+from jaxbap.solvers.base import State
+
+
+class _Memory(NamedTuple):
+    before: Duals
+    age: Array  # steps since the last restart; −1 if the last step is to be taken back
+    best: Array  # the dual objective of the last step that stood
+
+
+class Momentum(Accelerated):
+    """`solver` with momentum. It restarts when a step turns back, and undoes a step that raises the dual.
+
+    >>> sets = [bap.Ball(1, [-0.6, 0]), bap.Ball(1, [0.6, 0])]
+    >>> bool(jnp.allclose(bap.project([0, 3], sets, bap.Momentum(bap.Dykstra()))[1], 0.8, atol=1e-3))
+    True
+    """
+
+    def init(self, problem: Problem, y: Duals | None) -> State:
+        state, skip = super().init(problem, y), self.solver.overwritten(problem)
+        return state._replace(memory=_Memory(state.y[skip:], jnp.zeros_like(state.support), state.support))
+
+    def step(self, problem: Problem, state: State) -> State:
+        (before, age, best), skip = state.memory, self.solver.overwritten(problem)
+        y = state.y[skip:]
+        beta = jnp.where(age < 0, -1, age / (age + 3))
+        ahead = tmap(lambda u, v: u + beta * (u - v), y, before)
+        new = self._step_from(problem, state.y[:skip] + ahead)
+        turned = dot(tmap(jnp.subtract, ahead, new.y[skip:]), tmap(jnp.subtract, new.y[skip:], y)) > 0
+        worse = rose(problem, best, new.objective) & (age > 0)
+        age = jnp.where(worse, -1, jnp.where(turned, 0, age + 1))
+        return new._replace(memory=_Memory(y, age, jnp.where(worse, best, new.objective)))

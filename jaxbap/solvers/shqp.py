@@ -1,0 +1,45 @@
+"""Algorithm 4.8: Dykstra's algorithm with the supporting halfspace and quadratic programming step."""
+
+import equinox as eqx
+
+from jaxbap.inputs import count
+from jaxbap.numerics import length
+from jaxbap.problem.problem import Problem
+from jaxbap.qp.base import HalfspaceQP
+from jaxbap.solvers.base import Solver, State
+from jaxbap.solvers.dykstra import overwrites_first, sweep
+from jaxbap.solvers.halfspaces import as_qp, shqp_step
+
+
+class SHQPDykstra(Solver):
+    """Algorithm 4.8: after each sweep, project onto the sets' supporting halfspaces.
+
+    Args:
+        max_halfspaces: the size of J, which takes the sets with the longest duals. By default, all.
+        rounds: the copies of the step. Each takes the next longest duals.
+        qp: `BoxQP()`, the default, or `ActiveSetQP()`.
+    """
+
+    max_halfspaces: int | None = eqx.field(static=True)
+    rounds: int = eqx.field(static=True)
+    qp: HalfspaceQP
+
+    def __init__(
+        self, max_halfspaces: int | None = None, rounds: int = 1, qp: HalfspaceQP | None = None
+    ) -> None:
+        name = "SHQPDykstra: max_halfspaces"
+        self.max_halfspaces = None if max_halfspaces is None else count(max_halfspaces, name)
+        self.rounds = count(rounds, "SHQPDykstra: rounds")
+        self.qp = as_qp(qp, self)
+
+    def step(self, problem: Problem, state: State) -> State:
+        swept, c, _ = sweep(problem, state.x, state.y)
+        x, y, c = shqp_step(self.qp, problem, swept.x, swept.y, c, self.max_halfspaces, self.rounds)
+        return State(x, y, c.sum(), swept.residual + length(x - swept.x))
+
+    def overwritten(self, problem: Problem) -> int:
+        return overwrites_first(problem)
+
+    @property
+    def resolves_angles(self) -> bool:
+        return self.max_halfspaces is None

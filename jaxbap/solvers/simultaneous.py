@@ -1,0 +1,34 @@
+"""Algorithm 5.1: the simultaneous Dykstra's algorithm."""
+
+from typing import Any
+
+from jax.sharding import Mesh
+
+from jaxbap.qp.base import HalfspaceQP
+from jaxbap.solvers.halfspaces import as_qp
+from jaxbap.solvers.tree import ProductSpace, as_weights
+
+
+class SimultaneousDykstra(ProductSpace):
+    """Algorithm 5.1: project onto all sets at once, and average. Its step is `ProductSpace.step`.
+
+    Args:
+        weights: the λᵢ, one for each entry of `sets`, which its rows share. They are scaled to sum to 1.
+            By default every set and every inequality row weighs the same.
+        shqp: project the average onto the supporting halfspaces (below Proposition 5.4).
+        qp: `BoxQP()`, the default, or `ActiveSetQP()`.
+        mesh: devices to spread the stacked sets over.
+    """
+
+    def __init__(
+        self,
+        weights: Any = None,
+        shqp: bool = False,
+        qp: HalfspaceQP | None = None,
+        *,
+        mesh: Mesh | None = None,
+    ) -> None:
+        self.weights = as_weights(weights, self)
+        self.shqp = bool(shqp)
+        self.qp = as_qp(qp, self)
+        self.mesh = mesh
