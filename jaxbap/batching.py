@@ -90,7 +90,7 @@ def solve_many(
 
     def on_device(data: Any, shared: Request, bar: Array | None) -> Any:
         def one(item: Any) -> Any:
-            return answer(solve_one(*item[:2], eqx.combine(item[2], shared, static)), whole)
+            return answer(solve_one(*item[:2], eqx.combine(item[2], shared, static), vmapped=True), whole)
 
         if size == 0:
             like = jax.eval_shape(one, tmap(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))

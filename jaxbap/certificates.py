@@ -1,6 +1,6 @@
 """What supporting halfspaces prove: a bound on the distance, and that sets have no common point."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,37 +37,45 @@ def contradicts(problem: Problem, ray: Ray) -> Array:
     return (rest <= tilt * size) & (gap > beyond * rest * jnp.maximum(length(ray.x), 0.01 * problem.size))
 
 
-def culprits(problem: Problem, ray: Ray) -> Array:
-    """The members that take part in a contradiction."""
-    squares = problem.products(ray.y, ray.y)
-    return squares > eps(squares) ** 0.6 * jnp.max(squares, initial=0)
+def culprits(problem: Problem, y: Duals) -> Array:
+    """For each set, in the order of the blocks, whether it takes part in the contradiction y."""
+    by_set = [
+        u.reshape(len(b.owners), u.size // len(b.owners)) for b, u in zip(problem.blocks, y, strict=True)
+    ]
+    squares = jnp.concatenate([jnp.sum(u**2, axis=1) for u in by_set])
+    return jnp.where(problem.empty.any(), problem.empty, squares > eps(squares) ** 0.6 * squares.max())
 
 
-def search(problem: Problem, x: Array, steps: Array) -> Ray:
+class _Search(NamedTuple):
+    ray: Ray
+    gradient: Array
+    t: Array
+    initial: Array  # the first size of the gaps
+    count: Array
+    closed: Array
+    found: Array
+
+
+def search(problem: Problem, x: Array, steps: Array) -> tuple[Ray, Array]:
     """Look for a contradiction by minimising Σ dist(x, Cᵢ)², with the steps of Barzilai and Borwein.
 
-    At the minimum the gaps x − Pᵢ(x) sum to zero. Unless they all vanish, they are one.
+    At the minimum the gaps x − Pᵢ(x) sum to zero. Unless they all vanish, they are one. Returns the last
+    gaps, and whether they contradict each other.
     """
 
-    def step(carry: Any) -> Any:
-        ray, gradient, t, initial, count, _ = carry
-        x = ray.x - t * gradient
+    def step(s: _Search) -> _Search:
+        x = s.ray.x - s.t * s.gradient
         y, c = problem.update(x, problem.zeros())
-        ray, change = Ray(x, y, c.sum()), problem.adjoint(y) - gradient
-        secant = -t * dot(gradient, change) / nonzero(change @ change)
-        t = jnp.where(secant > 0, jnp.minimum(secant, 30 * t), jnp.where(count == 0, t, 2 * t))
-        initial = jnp.where(count == 0, length(y), initial)
-        closing = ~(length(y) > 1e-3 * initial + 16 * eps(x) * length(x))
-        return ray, gradient + change, t, initial, count + 1, closing | contradicts(problem, ray)
+        ray, gradient, size = Ray(x, y, c.sum()), problem.adjoint(y), length(y)
+        change = gradient - s.gradient
+        secant = -s.t * dot(s.gradient, change) / nonzero(dot(change, change))
+        t = jnp.where(secant > 0, jnp.minimum(secant, 30 * s.t), jnp.where(s.count == 0, s.t, 2 * s.t))
+        initial = jnp.where(s.count == 0, size, s.initial)
+        closed = ~(size > 1e-3 * initial + 16 * eps(x) * length(x))
+        return _Search(ray, gradient, t, initial, s.count + 1, closed, contradicts(problem, ray))
 
-    zero = jnp.zeros((), x.dtype)
-    first_step = zero + 1 / max(problem.m, 1)
-    start = (
-        Ray(x, problem.zeros(), zero),
-        jnp.zeros_like(x),
-        first_step,
-        zero,
-        jnp.array(0),
-        jnp.array(False),
-    )
-    return lax.while_loop(lambda carry: ~carry[5] & (carry[4] < steps), step, start)[0]
+    zero, no = jnp.zeros((), x.dtype), jnp.array(False)
+    ray, t = Ray(x, problem.zeros(), zero), zero + 1 / max(problem.m, 1)
+    start = _Search(ray, jnp.zeros_like(x), t, zero, jnp.int32(0), no, no)
+    end = lax.while_loop(lambda s: ~s.closed & ~s.found & (s.count < steps), step, start)
+    return end.ray, end.found

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxbap.inputs import is_readable
 from jaxbap.numerics import any_in_batch, tmap
 from jaxbap.problem.stacks import describe
-from jaxbap.stopping import FLOAT64_REMEDY, Status
+from jaxbap.problem.tolerance import FLOAT64_REMEDY
+from jaxbap.stopping import Status
 
 
 class ProjectionError(RuntimeError):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.certificates import Ray, contradicts, culprits, lower_bound, search
-from jaxbap.numerics import precise, select, tmap
+from jaxbap.certificates import Ray, contradicts, search
+from jaxbap.numerics import precise, select, some, tmap
 from jaxbap.pool import Batch, drain
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Plan, Solver
-from jaxbap.stopping import Status, Tolerance, judge
+from jaxbap.stopping import Status, judge
 
 _LEAST_BEFORE_FINISH = 50  # a smaller `max_steps` asks for a cheap answer, which a dense finish is not
 
@@ -23,15 +23,14 @@ class Outcome(NamedTuple):
     y: Duals
     status: Array
     steps: Array
-    bound: Array  # on the distance, from below
-    conflict: Array  # by member
+    support: Array  # of `evidence`
+    evidence: Duals  # the duals that bound the distance best: y, or those that contradict each other
 
 
 class _Task(NamedTuple):
     problem: Problem
     plan: Plan
     start: Duals | None
-    tolerance: Tolerance
 
 
 class _Run(NamedTuple):
@@ -43,7 +42,7 @@ class _Run(NamedTuple):
 
 def _begin(task: _Task, solver: Solver, y: Duals | None) -> _Run:
     problem = task.problem
-    status = jnp.where(problem.empty.any(), Status.INFEASIBLE, Status.MAX_STEPS)
+    status = jnp.where(some(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS)
     status = jnp.where(problem.valid, status, Status.INVALID).astype(jnp.int32)
     return _Run(solver.init(problem, y), jnp.full((), jnp.inf, problem.d.dtype), jnp.int32(0), status)
 
@@ -51,39 +50,41 @@ def _begin(task: _Task, solver: Solver, y: Duals | None) -> _Run:
 def _advance(task: _Task, solver: Solver, run: _Run, stride: int) -> _Run:
     state, steps = solver.advance(task.problem, run.state, stride), run.steps + stride
     now = solver.read(task.problem, state)
-    status = judge(task.problem, task.tolerance, now, run.residual, steps, stride, not solver.resolves_angles)
+    status = judge(task.problem, now, run.residual, steps, stride, solver)
     return _Run(state, now.residual, steps, status)
 
 
 def _outcome(task: _Task, solver: Solver, run: _Run) -> Outcome:
-    problem = task.problem
-    x, y, support, *_ = solver.iterate(problem, run.state)
-    bound = jnp.where(run.steps > 0, lower_bound(problem, y, support), 0)
-    return Outcome(x, y, run.status, run.steps, bound, problem.empty)
+    x, y, support, *_ = solver.iterate(task.problem, run.state)
+    return Outcome(x, y, run.status, run.steps, jnp.where(run.steps > 0, support, jnp.inf), y)
+
+
+def _blank(problem: Problem) -> Outcome:
+    x, y, zero = jnp.zeros_like(problem.d), problem.zeros(), jnp.zeros((), problem.d.dtype)
+    return Outcome(x, y, jnp.int32(Status.MAX_STEPS), jnp.int32(0), zero, y)
 
 
 def _rescue(task: _Task, stalled: _Run, max_steps: int) -> Outcome:
     """For a point that stalls: look for a contradiction among the sets, and then try the plan's finish."""
     problem, finish = task.problem, task.plan.finish
     outcome = _outcome(task, task.plan.solver, stalled)
-    ray = search(problem, outcome.x, jnp.clip(stalled.steps, 200, 2000))
+    ray, empty = Ray(outcome.x, outcome.y, outcome.support), jnp.array(False)
+    if finish is None or not finish.exact:
+        ray, empty = search(problem, outcome.x, jnp.clip(stalled.steps, 200, 2000))
     if finish is not None:
-        empty = contradicts(problem, ray)
         budget = jnp.minimum(finish.plan(problem, None).max_steps, max_steps - stalled.steps) * ~empty
         run = lax.while_loop(
             lambda run: (run.status == Status.MAX_STEPS) & (run.steps < budget),
             lambda run: _advance(task, finish, run, 1),
-            _begin(task, finish, outcome.y),
+            _begin(task, finish, outcome.y)._replace(status=stalled.status),
         )
-        ray = select(empty, ray, Ray(run.state.x, *finish.ray(problem, run.state)))
+        if finish.exact:
+            ray = Ray(run.state.x, *finish.ray(problem, run.state))
+            empty = contradicts(problem, ray)
         finished = _outcome(task, finish, run)._replace(steps=stalled.steps + run.steps)
         outcome = select(run.status == Status.CONVERGED, finished, outcome)
-    refuted = outcome._replace(
-        status=jnp.int32(Status.INFEASIBLE),
-        bound=jnp.maximum(outcome.bound, lower_bound(problem, ray.y, ray.support)),
-        conflict=culprits(problem, ray),
-    )
-    return select((outcome.status == Status.MAX_STEPS) & contradicts(problem, ray), refuted, outcome)
+    refuted = outcome._replace(status=jnp.int32(Status.INFEASIBLE), support=ray.support, evidence=ray.y)
+    return select(empty & (outcome.status == Status.MAX_STEPS), refuted, outcome)
 
 
 def _lanes(entries_each: int) -> int:
@@ -98,6 +99,7 @@ def _run_batch(batch: Batch, rest: _Task, max_steps: int) -> Outcome:
     stride = next(k for k in range(plan.stride, 0, -1) if max_steps % k == 0)
     duals, n = entries(problem.blocks), problem.blocks[0].dimension
     lanes = max(_lanes(duals), min(plan.least_lanes, _lanes(duals // 64)))
+    rescue_lanes = _lanes(2**14 + n * max(n, duals))
 
     def on_task(fn: Any) -> Any:
         return lambda arrays, *states: fn(task := eqx.combine(arrays, rest), task.plan.solver, *states)
@@ -113,9 +115,7 @@ def _run_batch(batch: Batch, rest: _Task, max_steps: int) -> Outcome:
             batch, advance, lambda r: (r.status == Status.MAX_STEPS) & (r.steps < limit), runs, lanes
         )
         stalled = runs.status == Status.MAX_STEPS
-        rescued, _ = drain(
-            batch.adding(runs), rescue, lambda s: s[1], (rescued, stalled), _lanes(n * max(n, duals))
-        )
+        rescued, _ = drain(batch.adding(runs), rescue, lambda s: s[1], (rescued, stalled), rescue_lanes)
         runs = runs._replace(status=jnp.where(stalled, rescued.status, runs.status))
         return (
             runs,
@@ -124,23 +124,27 @@ def _run_batch(batch: Batch, rest: _Task, max_steps: int) -> Outcome:
         )
 
     runs = batch.map(on_task(lambda task, solver: _begin(task, solver, task.start)))
-    shapes = jax.eval_shape(lambda runs: batch.map(on_task(_outcome), runs), runs)
-    rescued = tmap(jnp.zeros_like, shapes)._replace(status=jnp.full_like(runs.status, Status.MAX_STEPS))
+    rescued = batch.map(lambda arrays: _blank(eqx.combine(arrays, rest).problem))
     first = min(plan.patience, max(max_steps // 2, _LEAST_BEFORE_FINISH), max_steps)
     runs, rescued, _ = lax.while_loop(
-        lambda carry: (carry[2] > 0) & (carry[0].status == Status.MAX_STEPS).any(),
+        lambda carry: (carry[2] > 0) & some(carry[0].status == Status.MAX_STEPS),
         one_pass,
         (runs, rescued, jnp.int32(first)),
     )
     return select(rescued.status != Status.MAX_STEPS, rescued, batch.map(on_task(_outcome), runs))
 
 
-def run(problem: Problem, plan: Plan, start: Duals | None, tolerance: Tolerance, max_steps: int) -> Outcome:
-    """Solve one point's problem. Under `vmap` the points share a pool of lanes. Has no derivative."""
-    arrays, rest = eqx.partition(_Task(problem, plan, start, tolerance), eqx.is_array)
+def run(problem: Problem, plan: Plan, start: Duals | None, max_steps: int, vmapped: bool) -> Outcome:
+    """Solve one point's problem. Under `vmap` the points share a pool of lanes. Has no derivative.
+
+    `vmapped` promises that the point is mapped over, which saves tracing a loop that would be discarded.
+    """
+    arrays, rest = eqx.partition(_Task(problem, plan, start), eqx.is_array)
 
     @jax.custom_batching.custom_vmap
     def one(arrays: _Task) -> Outcome:
+        if vmapped:
+            return _blank(eqx.combine(arrays, rest).problem)
         alone = Batch(arrays, tmap(lambda _: False, arrays), 1)
         return tmap(lambda a: a[0], _run_batch(alone, rest, max_steps))
 

@@ -1,6 +1,7 @@
 """Small numerical tools that every layer uses."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -41,7 +42,8 @@ def nonzero(x: Array) -> Array:
 
 def dot(a: Any, b: Any) -> Array:
     """The inner product of two pytrees."""
-    return sum(map(jnp.vdot, jax.tree.leaves(a), jax.tree.leaves(b)), jnp.asarray(0.0))
+    products = (sums(u * v)[0] for u, v in zip(*map(jax.tree.leaves, (a, b)), strict=True))
+    return sum(products, jnp.asarray(0.0))
 
 
 def length(a: Any) -> Array:
@@ -57,10 +59,25 @@ def norm(x: Array, axis: int | None = None) -> Array:
 
 
 def sums(*terms: Array, axes: tuple[int, ...] | None = None) -> tuple[Array, ...]:
-    """Sum several arrays of one shape in a single pass, which XLA does not find by itself."""
-    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    """Sum arrays of one shape in a single kernel, fused with the arithmetic that makes them.
+
+    XLA's CPU backend does that only for a reduction of several operands, so one array goes in as two halves.
+    Long sums are left to it, since its tree of partial sums rounds less.
+    """
     axes = tuple(range(terms[0].ndim)) if axes is None else axes
+    size = math.prod(terms[0].shape[axis] for axis in axes)
+    if size > 2**16 or (len(terms) == 1 and (size <= 32 or len(axes) < terms[0].ndim)):
+        return tuple(term.sum(axes) for term in terms)
+    if len(terms) == 1:
+        flat, half = terms[0].ravel(), size // 2
+        return (sum(sums(flat[:half], flat[half : 2 * half]), flat[-1] if size % 2 else jnp.asarray(0.0)),)
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
+
+
+def some(flags: Array) -> Array:
+    """`jnp.any` as one kernel. XLA compiles three for a plain reduction of over 32 entries, one for argmax."""
+    return flags.ravel()[jnp.argmax(flags)] if flags.size > 32 else jnp.any(flags)
 
 
 def select(flag: Array, a: T, b: T) -> T:
@@ -71,6 +88,11 @@ def select(flag: Array, a: T, b: T) -> T:
 def constant(tree: T) -> T:
     """`tree` with no derivative."""
     return tmap(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def opaque(tree: T) -> T:
+    """`tree`, hidden from XLA's constant folding, which can take minutes on arrays that `jit` closed over."""
+    return tmap(lambda leaf: lax.optimization_barrier(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def each(fn: Callable[..., T], size: int, *stacks: Any) -> T:
@@ -88,7 +110,7 @@ def any_in_batch(flag: Array) -> Array:
 
     A loop or branch on the result stays a plain loop or branch; `vmap` would turn it into selects.
     """
-    return jnp.any(flag)
+    return some(flag)
 
 
 @any_in_batch.def_vmap

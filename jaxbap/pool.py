@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import select, tmap
+from jaxbap.numerics import select, some, tmap
 
 S = TypeVar("S")
 
@@ -21,6 +21,9 @@ class Batch(NamedTuple):
 
     def map(self, fn: Callable[..., S], *states: Any) -> S:
         """`fn(data, *states)` for each point."""
+        if self.size == 1:  # without vmap, loops and branches trace and compile much faster
+            data = tmap(lambda a, flag: a[0] if flag else a, self.data, self.batched)
+            return tmap(lambda a: a[None], fn(data, *tmap(lambda a: a[0], states)))
         axes = tmap(lambda flag: 0 if flag else None, self.batched)
         return jax.vmap(fn, (axes, *[0] * len(states)), axis_size=self.size)(self.data, *states)
 
@@ -34,7 +37,9 @@ class Batch(NamedTuple):
 
 
 def _rows(array: Array, points: Array) -> Array:
-    return array.at[points].get(mode="clip")
+    if len(points) == 1:
+        return lax.dynamic_slice_in_dim(array, points[0], 1, allow_negative_indices=False)
+    return array.at[points].get(mode="clip", wrap_negative_indices=False)
 
 
 def drain(
@@ -46,30 +51,35 @@ def drain(
     queue takes its lane.
     """
     size = batch.size
-    if lanes >= size:
 
-        def everyone(states: S) -> S:
-            new = batch.map(work, states)
-            return new if size == 1 else select(pending(states), new, states)
+    def at(points: Array, states: S) -> S:
+        return batch.take(points).map(work, tmap(lambda a: _rows(a, points), states))
 
-        return lax.while_loop(lambda states: pending(states).any(), everyone, states)
+    def everyone(states: S) -> S:
+        new = batch.map(work, states)
+        return new if size == 1 else select(pending(states), new, states)
+
+    def first_in_line(states: S) -> S:
+        point = jnp.argmax(pending(states))
+        return tmap(
+            lambda a, b: lax.dynamic_update_index_in_dim(a, b, point, 0), states, at(point[None], states)
+        )
+
+    if lanes >= size or lanes == 1:  # no queue is needed
+        one_round = everyone if lanes >= size else first_in_line
+        return lax.while_loop(lambda states: some(pending(states)), one_round, states)
 
     # The index `size` marks an idle lane: it reads the last point, and what it writes is dropped.
-    waiting = pending(states)
-    places = jnp.where(waiting, jnp.cumsum(waiting) - 1, size)
-    queue = (
-        jnp.full(size + 1, size, jnp.int32)
-        .at[places]
-        .set(jnp.where(waiting, jnp.arange(size, dtype=jnp.int32), size))
-    )
+    queue = jnp.sort(jnp.where(pending(states), jnp.arange(size, dtype=jnp.int32), size))
 
-    def one_round(carry: tuple[S, Array, Array]) -> tuple[S, Array, Array]:
+    def next_round(carry: tuple[S, Array, Array]) -> tuple[S, Array, Array]:
         states, points, head = carry
-        new = batch.take(points).map(work, tmap(lambda a: _rows(a, points), states))
-        states = tmap(lambda a, b: a.at[points].set(b, mode="drop"), states, new)
+        new = at(points, states)
+        states = tmap(lambda a, b: a.at[points].set(b, mode="drop", wrap_negative_indices=False), states, new)
         free = ~pending(new) | (points == size)
-        following = head + jnp.cumsum(free, dtype=jnp.int32)
-        return states, jnp.where(free, _rows(queue, following - 1), points), jnp.minimum(following[-1], size)
+        place = head + jnp.cumsum(free, dtype=jnp.int32) - 1
+        points = jnp.where(free, jnp.where(place < size, _rows(queue, place), size), points)
+        return states, points, jnp.minimum(place[-1] + 1, size)
 
     start = (states, queue[:lanes], jnp.array(lanes, jnp.int32))
-    return lax.while_loop(lambda carry: (carry[1] < size).any(), one_round, start)[0]
+    return lax.while_loop(lambda carry: some(carry[1] < size), next_round, start)[0]

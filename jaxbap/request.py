@@ -13,11 +13,11 @@ from jaxbap.numerics import constant, precise, tmap
 from jaxbap.problem.geometry import Geometry, measure
 from jaxbap.problem.metric import as_metric
 from jaxbap.problem.stacks import Stack, as_sets, describe, gather, stack_arrays
+from jaxbap.problem.tolerance import Tolerance
 from jaxbap.sets.base import ConvexSet
 from jaxbap.solution import Solution
 from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import Solver, check_solver
-from jaxbap.stopping import Tolerance
 
 
 class Request(eqx.Module):
@@ -63,7 +63,7 @@ def _shared_factors(request: Request, sets: tuple[ConvexSet, ...]) -> Any:
     key = (*map(id, owners), request.layout, jax.tree.structure(solver), jax.config.jax_enable_x64)
     if key in _remembered:
         return _remembered[key][0]
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         factors = factorise(stacks, request.metric, solver, request.layout)
     if not is_traced(factors):
         _remembered[key] = factors, [weakref.ref(o, lambda _: _remembered.pop(key, None)) for o in owners]

@@ -5,13 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbap import loop
+from jaxbap.certificates import culprits, lower_bound
 from jaxbap.derivatives import differentiable
-from jaxbap.numerics import constant, precise
+from jaxbap.numerics import constant, opaque, precise
 from jaxbap.problem.frame import Frame
-from jaxbap.problem.problem import Duals, Problem, owners
+from jaxbap.problem.problem import Duals, Problem
 from jaxbap.request import Request, factorise
 from jaxbap.solution import Solution, Trace
 from jaxbap.solvers.base import State
@@ -19,40 +21,38 @@ from jaxbap.stopping import Status
 
 
 def _set_up(point: Any, init: Any, request: Request) -> tuple[Frame, Problem, Any, Duals | None]:
+    point, init, request = opaque((point, init, request))
     layout = request.layout
     geometry, factors = request.factors or factorise(request.stacks, request.metric, request.solver, layout)
     flat = layout.flatten(point)
     frame = Frame(flat, layout.cast(request.stacks), geometry, layout)
-    problem = frame.problem(flat)
+    problem = frame.problem(flat, layout.cast(request.tolerance))
     problem = dataclasses.replace(problem, valid=problem.valid & request.solver.valid)
     return frame, problem, factors, None if init is None else constant(frame).start(constant(init))
 
 
 @precise
-def solve_one(point: Any, init: Any, request: Request) -> Solution:
+def solve_one(point: Any, init: Any, request: Request, vmapped: bool = False) -> Solution:
     frame, problem, factors, start = _set_up(point, init, request)
-    fixed, fixed_frame, solver, (rtol, atol) = constant(
-        (problem, frame, *request.layout.cast((request.solver, request.tolerance)))
-    )
+    fixed, fixed_frame, solver = constant((problem, frame, request.layout.cast(request.solver)))
     plan = solver.plan(fixed, constant(factors))
     max_steps = plan.max_steps if request.max_steps is None else request.max_steps
-    outcome = loop.run(fixed, plan, start, request.tolerance._make((rtol, atol / frame.unit)), max_steps)
+    outcome = loop.run(fixed, plan, start, max_steps, vmapped)
 
     solved, invalid = outcome.status == Status.CONVERGED, outcome.status == Status.INVALID
     x = frame.point(differentiable(problem, outcome.x, outcome.y, solved, factors))
     x = jnp.where(solved, x, jnp.where(invalid, jnp.nan, fixed_frame.point(outcome.x)))
-    conflict = (
-        jnp.zeros(request.sets, bool).at[owners(problem.blocks)].max(outcome.conflict & ~invalid, mode="drop")
-    )
+    indices = tuple(stack.indices for stack in request.stacks)
+    conflict = culprits(fixed, outcome.evidence) & (outcome.status == Status.INFEASIBLE)
     return Solution(
         request.layout.restore(x),
         outcome.status,
         outcome.steps,
         jnp.where(invalid, jnp.nan, fixed_frame.violation(fixed, outcome.x)),
-        jnp.where(invalid, 0, fixed_frame.distance(outcome.bound)),
-        conflict,
+        jnp.where(invalid, 0, fixed_frame.distance(lower_bound(fixed, outcome.evidence, outcome.support))),
+        conflict[np.argsort(np.concatenate(indices))[: request.sets]],
         fixed_frame.duals(outcome.y),
-        tuple(stack.indices for stack in request.stacks),
+        indices,
     )
 
 

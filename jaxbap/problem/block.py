@@ -33,10 +33,16 @@ class Block(eqx.Module):
     owners: tuple[int, ...] = eqx.field(static=True)  # the user's sets, which own equally many members
     polyhedral: bool = eqx.field(static=True)
     equality: bool = eqx.field(static=True)
+    aligned: bool = eqx.field(static=True)
     costly: bool = eqx.field(static=True)
 
     def __len__(self) -> int:
         return self.shape[0]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the block is one set and its update the projection onto it, whatever its dual was."""
+        return len(self) == 1 and self.kind is not Kind.GENERAL
 
     def apply(self, x: Array) -> Array:
         """Lᵢx for each member."""

@@ -10,11 +10,12 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxbap.inputs import Layout
-from jaxbap.numerics import constant, each, eps, nonzero, norm, tmap
+from jaxbap.numerics import constant, each, eps, length, norm, some, tmap
 from jaxbap.problem.block import Block
 from jaxbap.problem.geometry import Geometry, Scaling
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.problem.stacks import Stack
+from jaxbap.problem.tolerance import Tolerance
 from jaxbap.sets.base import BuiltIn, ConvexSet, Form
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.maps import Select, apply, transpose
@@ -45,6 +46,7 @@ class Frame(eqx.Module):
     forms: tuple[Form, ...]
     layout: Layout = eqx.field(static=True)
     reach: Array  # how far from the origin the sets force the solution to be, roughly
+    largest: Array  # of the point's entries; infinite if one is NaN
     unit: Array
 
     def __init__(self, point: Array, stacks: tuple[Stack, ...], geometry: Geometry, layout: Layout) -> None:
@@ -61,7 +63,8 @@ class Frame(eqx.Module):
         self.forms = tuple(stack.map(form, s) for stack, s in zip(stacks, geometry.scalings, strict=True))
         reaches = [stack.map(reach, *constant(parts)) for stack, *parts, _ in self._parts()]
         self.reach = jnp.concatenate(reaches).max()
-        size = jnp.maximum(jnp.max(jnp.abs(lax.stop_gradient(point)), initial=0), self.reach)
+        self.largest = jnp.max(jnp.where(jnp.isnan(point), jnp.inf, jnp.abs(lax.stop_gradient(point))))
+        size = jnp.maximum(self.largest, self.reach)
         limit = jnp.finfo(layout.dtype).maxexp - 3
         exponent = jnp.frexp(jnp.where(jnp.isfinite(size), size, 0))[1].clip(-limit, limit)
         self.unit = jnp.ldexp(jnp.ones_like(size), exponent)
@@ -77,40 +80,43 @@ class Frame(eqx.Module):
     def _gain(self, form: Form, scaling: Scaling) -> Array:
         return scaling.gain.reshape(self._image(form).shape) if scaling.rows.ndim else scaling.gain
 
-    def problem(self, point: Array) -> Problem:
+    def problem(self, point: Array, tolerance: Tolerance) -> Problem:
         """The problem of projecting the flat `point`."""
 
         def scaled(convex_set: ConvexSet, form: Form, scaling: Scaling) -> tuple[ConvexSet, Array, Array]:
-            """The set S for the scaled L, whether its parameters are valid, and where it is empty."""
+            """The set S for the scaled L, whether its parameters are valid, and whether it is empty."""
             valid = constant(convex_set)._valid() & constant(form.core)._valid() & scaling.valid
             image, scale = self._image(form), self.unit * self._gain(form, scaling)
             offset = image if form.offset is None else form.offset
             if not isinstance(form.core, Bounds):
                 return _Rescaled(form.core, scale, form.offset), valid, jnp.array(False)
             lower, upper = ((bound - offset) / scale for bound in (form.core.lower, form.core.upper))
-            empty = (scaling.rows.ravel() == 0) & ((lower > 0) | (upper < 0)).ravel()
+            empty = some((scaling.rows.ravel() == 0) & ((lower > 0) | (upper < 0)).ravel())
             if scaling.whitening is not None:
-                mismatch = norm(scaling.whitening.mismatch(lax.stop_gradient(upper).ravel()))
-                lower = upper = scaling.whitening.W @ upper.ravel()
-                empty = empty.any() | (mismatch > 0.5 * eps(upper) ** 0.45 * (1 + norm(constant(upper))))
+                mismatch = length(scaling.whitening.mismatch(lax.stop_gradient(upper).ravel()))
+                lower = upper = jnp.inner(upper.ravel(), scaling.whitening.W)
+                empty |= mismatch > 0.5 * eps(upper) ** 0.45 * (1 + length(constant(upper)))
             return Bounds(lower, upper), valid, empty
 
         metric = self.geometry.metric
-        valid = jnp.isfinite(point).all() & metric.valid
+        valid = jnp.isfinite(self.largest) & metric.valid
         blocks, empties = [], []
         for stack, form, scaling, block in self._parts():
             convex_set, sound, empty = stack.map(scaled, form, scaling)
             if block.polyhedral:
                 convex_set = tmap(lambda bound, block=block: bound.reshape(block.shape), convex_set)
             blocks.append(dataclasses.replace(block, set=convex_set))
-            empties.append(empty.reshape(len(block), empty.size // max(len(block), 1)).any(1))
+            empties.append(empty)
             valid &= sound.all()
         point = jnp.where(jnp.isfinite(point), point, 0) / self.unit
-        size = jnp.maximum(jnp.linalg.norm(constant(point)), self.reach / self.unit / metric.stretch)
+        size = jnp.maximum(length(constant(point)), self.reach / self.unit / metric.stretch)
         norms = [s.whitening.norm for s in self.geometry.scalings if s.whitening is not None]
         condition = jnp.concatenate([jnp.ones(1, point.dtype), *norms]).max()
         d = apply(metric.into, point)
-        return Problem(d, tuple(blocks), size, metric.stretch, condition, valid, jnp.concatenate(empties))
+        tolerance = constant(tolerance._replace(atol=tolerance.atol / self.unit))
+        return Problem(
+            d, tuple(blocks), size, metric.stretch, condition, tolerance, valid, jnp.concatenate(empties)
+        )
 
     def point(self, x: Array) -> Array:
         """The solvers' x as the user's flat point."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbap.problem.block import Block
+from jaxbap.problem.tolerance import Tolerance
 
 Duals = list[Array]  # one array a block
 
@@ -27,8 +28,9 @@ class Problem(eqx.Module):
     size: Array  # a lower bound on max(‖point‖, ‖solution‖), to which the tolerance is relative
     stretch: Array  # the most that the metric lengthens a vector
     condition: Array  # how much the equalities magnify rounding in their data
+    tolerance: Tolerance
     valid: Array
-    empty: Array  # by member: known to be empty by itself
+    empty: Array  # by set, in the order of the blocks: known to be empty by itself
 
     @property
     def m(self) -> int:

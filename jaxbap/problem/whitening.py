@@ -22,7 +22,7 @@ class Whitening(NamedTuple):
 
     def mismatch(self, b: Array) -> Array:
         """The part of b that no x can meet."""
-        return b - self.inverse @ (self.W @ b)
+        return b - jnp.inner(jnp.inner(b, self.W), self.inverse)
 
 
 def whiten(A: Array) -> Whitening:

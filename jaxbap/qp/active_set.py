@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     row: Array  # the violated row that is being added
     sign: Array  # its side, or 0 when the next is yet to be chosen
     multiplier: Array
-    excused: Array  # by row, a violation that was found to be rounding
+    excused: Array  # by row, a violation that was found to be rounding; infinite while the row is active
     done: Array
     pivots: Array
 
@@ -47,10 +47,7 @@ def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise
         x, *duals = project_polyhedron(R.T, lower - values, upper - values, jnp.zeros(m, A.dtype), noise)
         return point + Q @ x, *duals
 
-    equality, slots = lower == upper, jnp.arange(n)
-
-    def by_row(basis: _Basis, values: Array) -> Array:
-        return jnp.zeros(m, A.dtype).at[basis.row].add(basis.sign * values)
+    equality, rows, slots = lower == upper, jnp.arange(m), jnp.arange(n)
 
     def excess(values: Array, row: Array, sign: Array) -> Array:
         return jnp.where(
@@ -61,10 +58,10 @@ def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise
         basis, values = s.basis, A @ s.x
         used, blur = basis.sign != 0, noise + eps(A) * length(s.x)
         violation = jnp.maximum(values - upper, lower - values)
-        open_rows = (violation > jnp.maximum(2 * blur, s.excused)) & (by_row(basis, basis.sign) == 0)
-        first = open_rows & (equality | ~jnp.any(open_rows & equality))
+        urgency = jnp.where(violation > jnp.maximum(2 * blur, s.excused), violation, 0)
+        worst = jnp.argmax(jnp.where(equality, urgency / eps(A), urgency))  # equalities go first
         fresh = s.sign == 0
-        row = jnp.where(fresh, jnp.argmax(jnp.where(first, violation, -1)), s.row)
+        row = jnp.where(fresh, worst, s.row)
         sign = jnp.where(fresh, jnp.where(values[row] > upper[row], 1, -1), s.sign)
 
         # The new normal is r·N plus a part outside the span of N.
@@ -76,10 +73,11 @@ def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise
         full = jnp.where(dependent, jnp.inf, jnp.maximum(gap, 0) / nonzero(outside @ outside))
         blocking = used & ~equality[basis.row] & (r > eps(A) ** 0.8 * spread)
         ratios = jnp.where(blocking, jnp.maximum(basis.multiplier, 0) / nonzero(r), jnp.inf)
-        t, add = jnp.minimum(full, ratios.min()), full <= ratios.min()
+        blocker = jnp.argmin(ratios)
+        t, add = jnp.minimum(full, ratios[blocker]), full <= ratios[blocker]
 
-        slot = slots == jnp.where(add, jnp.argmax(jnp.abs(outside)), jnp.argmin(ratios))
-        target = jnp.where(add, outside, slot @ basis.T)
+        slot = slots == jnp.where(add, jnp.argmax(jnp.abs(outside)), blocker)
+        target = jnp.where(add, outside, basis.T[blocker])
         pole = -jnp.copysign(length(target), slot @ target)
         v = target - pole * slot
         J, T = (M - jnp.outer(M @ v, 2 * v / nonzero(v @ v)) for M in (basis.J, basis.T))
@@ -92,18 +90,18 @@ def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise
             row,
             sign * ~add,
             (s.multiplier + t) * ~add,
-            s.excused,
+            jnp.where(rows == jnp.where(add, row, basis.row[blocker]), jnp.where(add, jnp.inf, 0), s.excused),
             s.done,
             s.pivots,
         )
 
-        optimal = fresh & ~open_rows.any()
+        optimal = fresh & ~(urgency[worst] > 0)
         rounding = fresh & dependent & (gap <= 16 * blur * spread)
         stuck = jnp.isinf(t) & ~rounding & ~optimal
         stayed = s._replace(
             row=row,
             sign=sign * stuck,
-            excused=s.excused.at[row].max(rounding * 2 * jnp.abs(violation[row])),
+            excused=jnp.where(rounding & ~optimal & (rows == row), 2 * violation, s.excused),
             done=optimal | stuck,
         )
         return select(optimal | rounding | stuck, stayed, moved)._replace(pivots=s.pivots + 1)
@@ -113,15 +111,20 @@ def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise
     start = _Search(point, basis, none, none, zero, jnp.zeros(m, A.dtype), jnp.array(False), none)
     s = lax.while_loop(lambda s: ~s.done & (s.pivots < 10 * (m + n)), pivot, start)
 
-    def fit(vector: Array, duals: Array) -> Array:
-        """Refine `duals` on the active rows towards duals·A = vector, and keep their signs right."""
-        for _ in range(2):
-            duals += by_row(s.basis, s.basis.T @ ((vector - duals @ A) @ s.basis.J))
-        return jnp.where(equality | (duals * by_row(s.basis, 1) >= 0), duals, 0)
+    # Fit multipliers on the active rows to point − x, and to the row that could not be added.
+    N = s.basis.sign[:, None] * A[s.basis.row]
+    pending = jnp.where(rows == s.row, s.sign, 0).astype(A.dtype)
+    targets = jnp.stack([point - s.x, jnp.zeros_like(point)]) - jnp.outer(
+        jnp.array([0, 1], A.dtype), pending @ A
+    )
 
-    pending = jnp.zeros(m, A.dtype).at[s.row].set(s.sign.astype(A.dtype))
-    duals = by_row(s.basis, s.basis.multiplier) + s.multiplier * pending
-    return s.x, fit(point - s.x, duals), fit(jnp.zeros_like(point), pending)
+    def refine(_: int, fit: Array) -> Array:
+        return fit + jnp.inner((targets - fit @ N) @ s.basis.J, s.basis.T)
+
+    fit = lax.fori_loop(0, 3, refine, jnp.zeros_like(targets))
+    fit = s.basis.sign * jnp.where(equality[s.basis.row], fit, jnp.maximum(fit, 0))
+    duals, ray = jnp.zeros((2, m), A.dtype).at[:, s.basis.row].add(fit)
+    return s.x, duals, ray + pending
 
 
 class ActiveSetQP(HalfspaceQP):

@@ -34,6 +34,21 @@ class _NormBall(BuiltIn):
         return inside, jnp.where(inside, lax.stop_gradient(size), self.radius)
 
 
+@jax.custom_jvp
+def _norm_beyond(v: Array, radius: Array) -> Array:
+    """‖v‖ in one pass and without overflow. Far below `radius` it may come out as 0."""
+    fine = jnp.where((radius > 0) & (radius < jnp.inf), radius, 1)
+    coarse = fine * 2.0 ** (jnp.finfo(v.dtype).maxexp // 2 + 8)
+    squares, shrunk = sums((v * (1 / fine)) ** 2, (v * (1 / coarse)) ** 2)
+    return jnp.where(squares < jnp.inf, fine * jnp.sqrt(squares), coarse * jnp.sqrt(shrunk))
+
+
+@_norm_beyond.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    size = _norm_beyond(*primals)
+    return size, jnp.sum(primals[0] / nonzero(size) * tangents[0])
+
+
 class Ball(_NormBall):
     """‖x − center‖₂ ≤ radius.
 
@@ -43,7 +58,7 @@ class Ball(_NormBall):
 
     def _project(self, x: Array, hint: Array | None = None) -> Array:
         v = x - self.center
-        size = norm(v)
+        size = _norm_beyond(v, lax.stop_gradient(self.radius))
         inside, radius = self._inside(size)
         return jnp.where(inside, x, self.center + v * (radius / nonzero(size)))
 
@@ -54,6 +69,8 @@ class L1Ball(_NormBall):
     >>> bap.L1Ball().project([2, -0.5]).tolist()
     [1.0, 0.0]
     """
+
+    _aligned: ClassVar = True
 
     def _project(self, x: Array, hint: Array | None = None) -> Array:
         v = x - self.center

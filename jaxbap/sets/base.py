@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxbap.inputs import Layout, as_point, has_per_point, is_readable
-from jaxbap.numerics import precise
+from jaxbap.numerics import precise, some
 from jaxbap.sets.maps import Maps, Sparse
 
 
@@ -54,6 +54,7 @@ class ConvexSet(eqx.Module):
     """
 
     _rules: ClassVar[tuple[Rule, ...]] = ()
+    _aligned: ClassVar[bool] = False  # whether no parameter can tilt a face towards another set's
     _costly: ClassVar[bool] = False  # whether a projection factorises a matrix
 
     @abc.abstractmethod
@@ -88,7 +89,7 @@ class ConvexSet(eqx.Module):
         return self
 
     def _valid(self) -> Array:
-        holds = [jnp.all(rule.holds(*self._values(rule))) for rule in self._rules]
+        holds = [~some(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in self._rules]
         return jnp.all(jnp.array(holds, bool))
 
     def _values(self, rule: Rule) -> list[Any]:

@@ -22,6 +22,7 @@ class Bounds(BuiltIn):
 
     lower: Array
     upper: Array
+    _aligned: ClassVar = True
 
     def _project(self, x: Array, hint: Array | None = None) -> Array:
         # For the derivative, an entry on a bound is free, unless the two bounds pin it.

@@ -87,7 +87,9 @@ class Matrix(Map):
     mixes: ClassVar[bool] = True
 
     def __call__(self, x: Array) -> Array:
-        return self.A @ x.ravel()
+        if isinstance(self.A, Sparse):
+            return self.A @ x.ravel()
+        return jnp.inner(x.ravel(), self.A)  # with x first, a batch stays on the leading axis
 
     def row_norms(self, columns: Array) -> Array:
         if not isinstance(self.A, Sparse):

@@ -67,6 +67,7 @@ class Simplex(BuiltIn):
     total: Array
     axis: int | None = eqx.field(static=True)
     _rules: ClassVar = (non_negative("total"), finite("total"))
+    _aligned: ClassVar = True
 
     def __init__(self, total: Any = 1.0, axis: int | None = None) -> None:
         self.total = parameter(total, "Simplex: total")

@@ -124,6 +124,7 @@ class PSDCone(BuiltIn):
 
     min_eigenvalue: Array
     _rules: ClassVar = (finite("min_eigenvalue"),)
+    _aligned: ClassVar = True
     _costly: ClassVar = True
 
     def __init__(self, min_eigenvalue: Any = 0.0) -> None:

@@ -1,5 +1,6 @@
 """The default solver: a choice among the others, by the structure of the sets alone."""
 
+import itertools
 import math
 from typing import Any
 
@@ -11,9 +12,10 @@ from jaxbap.problem.problem import Problem
 from jaxbap.solvers.anderson import Anderson
 from jaxbap.solvers.base import Plan, Solver
 from jaxbap.solvers.douglas_rachford import DouglasRachford, Reduction
-from jaxbap.solvers.dykstra import BlockDykstra, overwrites_first
+from jaxbap.solvers.dykstra import BlockDykstra
 from jaxbap.solvers.momentum import Momentum
 from jaxbap.solvers.newton import Newton
+from jaxbap.solvers.newton_cg import NewtonCG
 from jaxbap.solvers.pivoting import Pivoting
 
 # The largest problems that get a dense method: variables, and variables times dual variables.
@@ -55,7 +57,7 @@ class Auto(Solver):
 
     def plan(self, problem: Problem, factors: Reduction | None) -> Plan:
         blocks = problem.blocks
-        if not problem.m or (len(blocks) == 1 and overwrites_first(problem)):
+        if not problem.m or (len(blocks) == 1 and blocks[0].exact):
             return Plan(BlockDykstra(), max_steps=20_000)
         finish: Solver | None = None
         if all(block.polyhedral for block in blocks) and _within(blocks, _PIVOTING):
@@ -64,6 +66,10 @@ class Auto(Solver):
             finish = Newton()
         if factors is not None:
             return Plan(DouglasRachford(problem, factors), 16, 480, 20_000, finish, 128)
+        for first, second in itertools.permutations(range(2)) if len(blocks) == 2 else ():
+            flat = blocks[second].polyhedral and (blocks[second].exact or blocks[second].kind is Kind.ROWS)
+            if blocks[first].costly and blocks[first].exact and flat:
+                return Plan(NewtonCG(first), 1, 100, 20_000, finish, 128)
         if any(block.costly for block in blocks):
             return Plan(Anderson(BlockDykstra()), 1, 200, 20_000, finish)
-        return Plan(Momentum(BlockDykstra()), 5, 400, 20_000, finish)
+        return Plan(Momentum(BlockDykstra()), 5, 400, 20_000, finish, 32)

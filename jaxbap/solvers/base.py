@@ -1,13 +1,13 @@
 """What the loop asks of a solver."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import length, tmap
+from jaxbap.numerics import dot, length, tmap
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem
 
@@ -22,7 +22,7 @@ class State(NamedTuple):
     @property
     def objective(self) -> Array:
         """The paper's h."""
-        return self.x @ self.x / 2 + self.support
+        return dot(self.x, self.x) / 2 + self.support
 
 
 class Reading(NamedTuple):
@@ -32,7 +32,6 @@ class Reading(NamedTuple):
     duals: Array  # ‖y‖
     moved: Array  # ‖d − x‖
     defect: Any = 0.0  # an error in x that the residual does not show
-    exact: bool = False  # whether the method ends at the solution, so that it has no rate
 
 
 class Plan(eqx.Module):
@@ -48,6 +47,8 @@ class Plan(eqx.Module):
 
 class Solver(eqx.Module):
     """An algorithm on the dual, as a small frozen pytree."""
+
+    exact: ClassVar[bool] = False  # whether one step ends at the solution, or with a `ray`
 
     def init(self, problem: Problem, y: Duals | None) -> Any:
         """The state at the duals y, or at zero."""

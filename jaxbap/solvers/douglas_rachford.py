@@ -1,5 +1,6 @@
 """The matrix-product path for polyhedra: Douglas–Rachford splitting on the rows' dual QP."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxbap.numerics import eps, largest_eigenvalue, length, sums
+from jaxbap.numerics import dot, eps, largest_eigenvalue, length, sums
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
 from jaxbap.problem.whitening import Whitening, whiten
@@ -16,11 +17,16 @@ from jaxbap.solvers.base import Reading, Solver, State
 _RELAXATION = 1.7
 
 
-def _times(M: tuple[Array, ...], v: Array) -> Array:
+def _times(M: Sequence[Array], v: Array) -> Array:
     """v times a symmetric matrix, which is given whole or as factors."""
     for factor in M:
         v = v @ factor
     return v
+
+
+def _clip(v: Array, lower: Array, upper: Array) -> Array:
+    """Twice as fast on a CPU as `jnp.clip`, which takes care over NaN bounds."""
+    return jnp.where(v < lower, lower, jnp.where(v > upper, upper, v))
 
 
 class Reduction(eqx.Module):
@@ -48,7 +54,7 @@ class Reduction(eqx.Module):
         # A row that the equalities (nearly) fix is left short: scaling it up would scale up rounding.
         self.scale = jnp.where(sizes > eps(G) ** 0.25, 1 / sizes, 1)
         self.G, self.H = G, H = G * self.scale[:, None], H * self.scale[:, None]
-        tall = len(G) > 2 * n
+        tall = len(G) > 4 * n
         self.Q = (G, G.T) if tall else (G @ G.T,)
         # The fewest steps on random, banded and projected rows alike come near this ρ.
         top = largest_eigenvalue(lambda v: _times(self.Q, v), len(G), dtype)
@@ -77,7 +83,7 @@ class Reduction(eqx.Module):
 
     def merge(self, b: Array) -> Array:
         """The right-hand sides of the blocks' equalities as those of E."""
-        return b if self.merged is None else self.merged.W @ b
+        return b if self.merged is None else jnp.inner(b, self.merged.W)
 
     def duals(self, nu: Array, y: Array, like: Any) -> Duals:
         """The blocks' duals whose normals sum to νE + yG."""
@@ -110,16 +116,16 @@ class DouglasRachford(Solver):
         self.reduction = r = reduction
         b, lower = r.split([block.set.lower for block in problem.blocks])
         upper = r.split([block.set.upper for block in problem.blocks])[1]
-        self.offset = r.E @ problem.d - r.merge(b)
+        self.offset = jnp.inner(problem.d, r.E) - r.merge(b)
         self.distance = length(self.offset)
-        values = r.G @ problem.d + r.H @ r.merge(b)
+        values = jnp.inner(problem.d, r.G) + jnp.inner(r.merge(b), r.H)
         self.lower, self.upper = lower * r.scale - values, upper * r.scale - values
         self.mismatch = jnp.zeros((), b.dtype) if r.merged is None else length(r.merged.mismatch(b))
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
         r, unknown = self.reduction, jnp.full((), jnp.inf, problem.d.dtype)
         if y is None:
-            return _State(jnp.clip(0, self.lower, self.upper), unknown)
+            return _State(_clip(jnp.zeros_like(self.lower), self.lower, self.upper), unknown)
         u = r.split(y)[1] / r.scale
         return _State(u / r.rho - r.gram(u), unknown)
 
@@ -129,18 +135,18 @@ class DouglasRachford(Solver):
     def advance(self, problem: Problem, state: _State, steps: int) -> _State:
         """The first step in full precision; the others as a small correction to it, for which float32 does."""
         s, M = state.s, self.reduction.M
-        p = jnp.clip(s, self.lower, self.upper)
+        p = _clip(s, self.lower, self.upper)
         first = _times(M, 2 * p - s) - p
         if steps == 1:
             return _State(s + _RELAXATION * first, length(first))
-        g, outside, lower, upper = (
-            a.astype(jnp.float32) for a in (first, s - p, self.lower - p, self.upper - p)
-        )
-        M = tuple(factor.astype(jnp.float32) for factor in M)
+        parts = (first, s - p, self.lower - p, self.upper - p, *M)
+        g, outside, lower, upper, *low = (part.astype(jnp.float32) for part in parts)
+        if whole := len(low) == 1:  # then the matrix can take in a term, which saves a pass
+            low = [low[0] - jnp.eye(len(s), dtype=jnp.float32) / 2]
 
         def direction(ds: Array) -> Array:
-            dp = jnp.clip(ds + outside, lower, upper)
-            return g + _times(M, 2 * dp - ds) - dp
+            reflected = 2 * _clip(ds + outside, lower, upper) - ds
+            return g + _times(low, reflected) - (ds if whole else reflected + ds) / 2
 
         ds = lax.fori_loop(0, steps - 2, lambda _, ds: ds + _RELAXATION * direction(ds), _RELAXATION * g)
         last = direction(ds)
@@ -148,7 +154,7 @@ class DouglasRachford(Solver):
         return _State(s + ds + _RELAXATION * last, (residual + eps(ds) * moved).astype(s.dtype))
 
     def _multipliers(self, state: _State) -> tuple[Array, Array]:
-        p = jnp.clip(state.s, self.lower, self.upper)
+        p = _clip(state.s, self.lower, self.upper)
         return self.reduction.rho * (state.s - p), p
 
     def read(self, problem: Problem, state: _State) -> Reading:
@@ -170,4 +176,4 @@ def support(problem: Problem, y: Duals) -> Array:
         jnp.where(u > 0, b.set.upper, jnp.where(u < 0, b.set.lower, 0))
         for b, u in zip(problem.blocks, y, strict=True)
     ]
-    return problem.products(y, reached).sum()
+    return dot(y, reached)

@@ -24,11 +24,6 @@ def _visit(block: Block, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array, 
     return x, new, offset[None], change
 
 
-def overwrites_first(problem: Problem) -> bool:
-    """Whether the first block is one exact projection, whose result its own dual does not affect."""
-    return len(problem.blocks[0]) == 1 and problem.blocks[0].kind is not Kind.GENERAL
-
-
 def sweep(
     problem: Problem,
     x: Array,
@@ -50,7 +45,7 @@ def sweep(
         duals.append(u), offsets.append(offset), changes.append(change)  # type: ignore[func-returns-value]
         first += len(block)
     # x − xᵢ is the sum of the later sets' changes, so the first set's change says nothing.
-    residual = jnp.sqrt(sum(changes[overwrites_first(problem) :], jnp.zeros((), x.dtype)))
+    residual = jnp.sqrt(sum(changes[problem.blocks[0].exact :], jnp.zeros((), x.dtype)))
     c = jnp.concatenate(offsets)
     return State(x, duals, c.sum(), residual), c, carry
 
@@ -83,7 +78,7 @@ class Dykstra(Solver):
         return sweep(problem, state.x, state.y)[0]
 
     def overwritten(self, problem: Problem) -> int:
-        return overwrites_first(problem)
+        return problem.blocks[0].exact
 
 
 class BlockDykstra(Dykstra):

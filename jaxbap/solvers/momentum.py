@@ -36,6 +36,10 @@ class Momentum(Accelerated):
         ahead = tmap(lambda u, v: u + beta * (u - v), y, before)
         new = self._step_from(problem, state.y[:skip] + ahead)
         turned = dot(tmap(jnp.subtract, ahead, new.y[skip:]), tmap(jnp.subtract, new.y[skip:], y)) > 0
+        if (
+            sum(map(len, problem.blocks[skip:])) > 1
+        ):  # a sweep is not symmetric, and momentum can make it spiral
+            turned |= new.residual > state.residual
         worse = rose(problem, best, new.objective) & (age > 0)
         age = jnp.where(worse, -1, jnp.where(turned, 0, age + 1))
         return new._replace(memory=_Memory(y, age, jnp.where(worse, best, new.objective)))

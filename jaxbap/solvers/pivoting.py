@@ -1,5 +1,7 @@
 """The exact finish for polyhedra."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,8 +15,10 @@ from jaxbap.solvers.douglas_rachford import support
 class Pivoting(Solver):
     """A step is the whole active-set method on all rows, whatever the duals were."""
 
+    exact: ClassVar = True
+
     def init(self, problem: Problem, y: Duals | None) -> State:
-        return super().init(problem, y)._replace(memory=problem.zeros())
+        return super().init(problem, None)._replace(memory=problem.zeros())
 
     def step(self, problem: Problem, state: State) -> State:
         blocks, dtype = problem.blocks, problem.d.dtype
@@ -32,7 +36,7 @@ class Pivoting(Solver):
 
     def read(self, problem: Problem, state: State) -> Reading:
         defect = length(problem.d - state.x - problem.adjoint(state.y))
-        return super().read(problem, state)._replace(defect=defect, exact=True)
+        return super().read(problem, state)._replace(defect=defect)
 
     def ray(self, problem: Problem, state: State) -> tuple[Duals, Array]:
         return state.memory, support(problem, state.memory)

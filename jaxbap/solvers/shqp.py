@@ -7,7 +7,7 @@ from jaxbap.numerics import length
 from jaxbap.problem.problem import Problem
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.base import Solver, State
-from jaxbap.solvers.dykstra import overwrites_first, sweep
+from jaxbap.solvers.dykstra import sweep
 from jaxbap.solvers.halfspaces import as_qp, shqp_step
 
 
@@ -38,7 +38,7 @@ class SHQPDykstra(Solver):
         return State(x, y, c.sum(), swept.residual + length(x - swept.x))
 
     def overwritten(self, problem: Problem) -> int:
-        return overwrites_first(problem)
+        return problem.blocks[0].exact
 
     @property
     def resolves_angles(self) -> bool:
