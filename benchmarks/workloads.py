@@ -13,6 +13,7 @@ from jaxbap.inputs import is_per_point
 class Workload(NamedTuple):
     points: np.ndarray
     sets: list[bap.ConvexSet]
+    conic: list[bap.ConvexSet] | None = None  # the same sets, in a form that suits conic solvers better
 
     def sets_of(self, index: int | slice) -> list[bap.ConvexSet]:
         """The sets of one point, or of a slice of the points."""
@@ -24,8 +25,8 @@ class Workload(NamedTuple):
 
         return jax.tree.map(pick, self.sets, is_leaf=is_per_point)
 
-    def first(self, count: int) -> "Workload":
-        return Workload(self.points[:count], self.sets_of(slice(count)))
+    def first(self, count: int | None) -> "Workload":
+        return Workload(self.points[:count], self.sets_of(slice(count)), self.conic)
 
 
 def _unit_rows(rng: np.random.Generator, rows: int, n: int) -> np.ndarray:
@@ -70,16 +71,18 @@ def mpc(seed: int = 0, points: int = 1024, n: int = 20) -> Workload:
 def portfolio(seed: int = 0, points: int = 1024, n: int = 100) -> Workload:
     rng, w = np.random.default_rng(seed), np.full(n, 1 / n)
     F = 0.1 * rng.normal(size=(n, 5)) + [0.15, 0, 0, 0, 0]
-    covariance = F @ F.T + np.diag(rng.uniform(0.01, 0.09, n))
+    root = np.vstack([F.T, np.diag(np.sqrt(rng.uniform(0.01, 0.09, n)))])
+    root /= np.sqrt(0.9) * np.linalg.norm(root @ w)
     sectors = np.arange(n) * 10 // n == np.arange(10)[:, None]
     sets = [
         bap.Box(0, 5 / n),
         bap.Hyperplane(np.ones(n), 1),
         bap.Halfspaces(sectors, np.full(10, 0.12)),
-        bap.Ellipsoid(covariance / (0.9 * w @ covariance @ w)),
+        bap.Ellipsoid(root.T @ root),
         bap.L1Ball(0.6, w),
     ]
-    return Workload(w + 2 / n * rng.normal(size=(points, n)), sets)
+    conic = [*sets[:3], bap.Preimage(root, bap.Ball()), sets[4]]
+    return Workload(w + 2 / n * rng.normal(size=(points, n)), sets, conic)
 
 
 def balls(seed: int = 0, points: int = 4096, n: int = 50, count: int = 20) -> Workload:

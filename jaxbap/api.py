@@ -8,11 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbap.batching import placement, solve_many
+from jaxbap.batching import solve_many
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, as_point, count
 from jaxbap.problem.stacks import as_sets
-from jaxbap.progress import new_bar
 from jaxbap.request import Request, make_request, stack_init
 from jaxbap.sets.base import ConvexSet
 from jaxbap.single import answer, solve_one, trace_one
@@ -58,8 +57,7 @@ def _batch(
     size = shapes[0][0]
     request = make_request(Layout.of(points, batched=True), sets, solver, size, **options)
     chunk_size = None if chunk_size is None else count(chunk_size, "chunk_size")
-    bar = new_bar(size) if progress else None
-    return points, stack_init(init, request, size), request, chunk_size, placement(points, mesh), bar
+    return points, stack_init(init, request, size), request, chunk_size, mesh, progress
 
 
 def solve(

@@ -13,9 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbap.inputs import is_per_point, is_traced
 from jaxbap.numerics import tmap
-from jaxbap.progress import advance_bar
+from jaxbap.problem.geometry import entries
+from jaxbap.progress import advance_bar, new_bar
 from jaxbap.request import Request
 from jaxbap.single import answer, solve_one
+from jaxbap.threads import in_threads, thread_count
 
 _CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
 
@@ -23,12 +25,14 @@ _CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an acce
 def _default_chunk(request: Request) -> int:
     if request.factors is None:  # each point has its own matrices and factors
         each = sum(
-            leaf.value[0].size for leaf in jax.tree.leaves(request, is_per_point) if is_per_point(leaf)
+            math.prod(leaf.value.shape[1:])
+            for leaf in jax.tree.leaves(request, is_per_point)
+            if is_per_point(leaf)
         )
     else:
-        each = sum(math.prod(block.shape) for block in request.factors[0].blocks)
-    entries = _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 16)
-    return max(1, entries // (request.layout.size + each))
+        each = entries(request.factors[0].blocks)
+    budget = _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 16)
+    return max(1, budget // (request.layout.size + each))
 
 
 def _padded(fn: Callable[[Any], Any], data: Any, size: int, multiple: int) -> Any:
@@ -59,7 +63,7 @@ def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array 
     return one_chunk(data) if chunks == 1 else _padded(all_chunks, data, size, chunks)
 
 
-def placement(points: Any, mesh: Mesh | None) -> tuple[Any, Any] | None:
+def _placement(points: Any, mesh: Mesh | None) -> tuple[Any, Any] | None:
     """The mesh and the axes of it to shard the batch over: all of `mesh`, or as the points already are."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {mesh!r}")
@@ -72,21 +76,33 @@ def placement(points: Any, mesh: Mesh | None) -> tuple[Any, Any] | None:
     return None if mesh is None else (mesh, mesh.axis_names)
 
 
-@eqx.filter_jit
 def solve_many(
     points: Any,
     init: Any,
     request: Request,
     chunk_size: int | None,
-    where: Any,
-    bar: Array | None,
+    mesh: Mesh | None,
+    progress: bool,
     whole: bool,
 ) -> Any:
-    """Solve for each of `points`. `where` is their `placement`, and `bar` the key of a progress bar."""
+    """Solve for each of `points`."""
     own, shared = eqx.partition(request, is_per_point, is_leaf=is_per_point)
-    shared, static = eqx.partition(shared, eqx.is_array)
     data = (points, init, tmap(lambda marked: marked.value, own, is_leaf=is_per_point))
-    size = len(jax.tree.leaves(points)[0])
+    size, where = len(jax.tree.leaves(points)[0]), _placement(points, mesh)
+    chunk_size, bar = chunk_size or _default_chunk(request), new_bar(size) if progress else None
+
+    def solve_part(data: Any) -> Any:
+        return _solve_many(data, shared, chunk_size, where, bar, whole)
+
+    threads = 1 if where or progress else thread_count(size, data, request)
+    return solve_part(data) if threads == 1 else in_threads(solve_part, data, size, threads)
+
+
+@eqx.filter_jit
+def _solve_many(data: Any, request: Request, chunk_size: int, where: Any, bar: Any, whole: bool) -> Any:
+    """`data` holds the points, their warm starts, and the part of the request that is theirs."""
+    shared, static = eqx.partition(request, eqx.is_array)
+    size = len(jax.tree.leaves(data)[0])
 
     def on_device(data: Any, shared: Request, bar: Array | None) -> Any:
         def one(item: Any) -> Any:
@@ -95,7 +111,7 @@ def solve_many(
         if size == 0:
             like = jax.eval_shape(one, tmap(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))
             return tmap(lambda a: jnp.zeros((0, *a.shape), a.dtype), like)
-        return _in_chunks(one, data, chunk_size or _default_chunk(request), bar)
+        return _in_chunks(one, data, chunk_size, bar)
 
     if where is None or size == 0:
         return on_device(data, shared, bar)

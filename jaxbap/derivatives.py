@@ -18,6 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.numerics import any_in_batch, constant, dot, eps, nonzero, precise, select, tmap
+from jaxbap.pool import in_tiles, lanes_for
+from jaxbap.problem.block import Block
+from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.douglas_rachford import Reduction
 
@@ -34,7 +37,7 @@ def _least_squares(matvec: Callable[[V], V], b: V) -> V:
     rounding, size = eps(leaves[0]), sum(leaf.size for leaf in leaves)
     unit = nonzero(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves]).max())
     b = tmap(lambda leaf: leaf / unit, b)
-    goal = rounding**1.4 * dot(b, b)
+    goal = (1e-9 if rounding < 1e-10 else 3e-6) ** 2 * dot(b, b)
 
     def add(u: V, t: Array, v: V) -> V:
         return tmap(lambda u, v: u + t * v, u, v)
@@ -56,12 +59,42 @@ def _least_squares(matvec: Callable[[V], V], b: V) -> V:
     return tmap(lambda leaf: jnp.where(going | jnp.isnan(dot(r, r)), jnp.nan, leaf * unit), u)
 
 
-def _solve_reduced(r: Reduction, active: Duals, b: Duals) -> Duals:
-    """For polyhedra, K marks the active rows. With the equalities eliminated, only their Gram matrix is left."""
-    (on_equalities, on_rows), mask = r.split(b), r.split(active)[1]
-    nu = r.merge(on_equalities)
-    u = _least_squares(lambda v: mask * r.gram(v), mask * (on_rows * r.scale - r.H @ nu))
-    return r.duals(nu, u, b)
+class _System(eqx.Module):
+    """The linear system, less the block `pivot`, one exact projection whose equation is solved by hand."""
+
+    blocks: tuple[Block, ...]
+    J: list[Callable[[Array], Array]]
+    pivot: tuple[Block, Callable[[Array], Array]] | None
+    reduction: Reduction | None
+
+    def K(self, u: Duals) -> Duals:
+        return [v - J(v) for J, v in zip(self.J, u, strict=True)]
+
+    def spread(self, Ku: Duals, like: Array) -> Array:
+        return sum((block.adjoint(v) for block, v in zip(self.blocks, Ku, strict=True)), jnp.zeros_like(like))
+
+    def pivot_dual(self, v: Array, w: Array) -> Array:
+        """The pivot's K u, given its right-hand side K v and the other blocks' w = Lᵀ K u."""
+        assert self.pivot is not None
+        u = v - self.pivot[0].apply(w)
+        return u - self.pivot[1](u)
+
+    def __call__(self, u: Duals) -> Duals:
+        Ku = self.K(u)
+        w = self.spread(Ku, jnp.zeros(self.blocks[0].dimension, u[0].dtype))
+        if self.pivot is not None:
+            w += self.pivot[0].adjoint(self.pivot_dual(jnp.zeros((), w.dtype), w))
+        return self.K([v - Kv + block.apply(w) for block, v, Kv in zip(self.blocks, u, Ku, strict=True)])
+
+    @precise
+    def solve(self, b: Duals) -> Duals:
+        if (r := self.reduction) is None:
+            return _least_squares(self, b)
+        # For polyhedra K marks the active rows. With the equalities removed, only their Gram matrix is left.
+        (on_equalities, on_rows), mask = r.split(b), r.split(self.K(tmap(jnp.ones_like, b)))[1]
+        nu = r.merge(on_equalities)
+        u = _least_squares(lambda v: mask * r.gram(v), mask * (on_rows * r.scale - jnp.inner(nu, r.H)))
+        return r.duals(nu, u, b)
 
 
 @eqx.filter_custom_jvp
@@ -81,22 +114,32 @@ def _(primals: Any, tangents: Any) -> Any:
 
     values, moved = eqx.filter_jvp(parts, (problem,), (tangents[0],))
     b, a, p = tmap(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
-    J = jax.linearize(problem.project, z)[1]
+    v = tmap(lambda Lb, a, p: Lb + a - p, problem.apply(b + problem.adjoint(p)), a, p)
 
-    def K(u: Duals) -> Duals:
-        return tmap(jnp.subtract, u, J(u))
+    blocks = list(problem.blocks)
+    J = [jax.linearize(block.project, u)[1] for block, u in zip(blocks, z, strict=True)]
+    exact = [i for i, block in enumerate(blocks) if block.exact and reduction is None]
+    k = max(exact, key=lambda i: (blocks[i].costly, blocks[i].equality), default=None)
+    pivot = None if k is None else (blocks.pop(k), J.pop(k))
+    system = _System(tuple(blocks), J, pivot, reduction)
+    if k is not None and pivot is not None:
+        own = v.pop(k)
+        w = pivot[0].adjoint(system.pivot_dual(own, jnp.zeros_like(x)))
+        v = [u - block.apply(w) for block, u in zip(blocks, v, strict=True)]
 
-    def matvec(u: Duals) -> Duals:
-        Ju = J(u)
-        return K(tmap(jnp.add, Ju, problem.apply(problem.adjoint(tmap(jnp.subtract, u, Ju)))))
+    def solve(_: Any, rhs: Duals) -> Duals:
+        return in_tiles(
+            _System.solve, lanes_for(entries(problem.blocks), 8 if reduction is None else 64), system, rhs
+        )
 
-    def solve(matvec: Any, rhs: Duals) -> Duals:
-        if reduction is None:
-            return _least_squares(matvec, rhs)
-        return _solve_reduced(reduction, K(tmap(jnp.ones_like, rhs)), rhs)
-
-    rhs = K(tmap(lambda Lb, a, p: Lb + a - p, problem.apply(b + problem.adjoint(p)), a, p))
-    dy = tmap(jnp.subtract, K(lax.custom_linear_solve(matvec, rhs, solve, symmetric=True)), p)
+    Ku = (
+        system.K(lax.custom_linear_solve(lambda u: system(u), system.K(v), solve, symmetric=True))
+        if blocks
+        else []
+    )
+    if k is not None:
+        Ku.insert(k, system.pivot_dual(own, system.spread(Ku, x)))
+    dy = tmap(jnp.subtract, Ku, p)
     return (x, y), (b - problem.adjoint(dy), dy)
 
 

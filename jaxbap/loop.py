@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxbap.certificates import Ray, contradicts, search
 from jaxbap.numerics import precise, select, some, tmap
-from jaxbap.pool import Batch, drain
+from jaxbap.pool import Batch, drain, lanes_for
+from jaxbap.problem.block import Kind
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Plan, Solver
@@ -87,19 +88,15 @@ def _rescue(task: _Task, stalled: _Run, max_steps: int) -> Outcome:
     return select(empty & (outcome.status == Status.MAX_STEPS), refuted, outcome)
 
 
-def _lanes(entries_each: int) -> int:
-    """How many points to work on at once: what fits a CPU's cache, or what keeps an accelerator busy."""
-    return max(1, (2**14 if jax.default_backend() == "cpu" else 2**22) // max(entries_each, 1))
-
-
 @precise
 def _run_batch(batch: Batch, rest: _Task, max_steps: int) -> Outcome:
     """`batch` holds the arrays of a task, and `rest` all else."""
     problem, plan = eqx.combine(batch.data, rest)[:2]
     stride = next(k for k in range(plan.stride, 0, -1) if max_steps % k == 0)
     duals, n = entries(problem.blocks), problem.blocks[0].dimension
-    lanes = max(_lanes(duals), min(plan.least_lanes, _lanes(duals // 64)))
-    rescue_lanes = _lanes(2**14 + n * max(n, duals))
+    at_once = sum(entries((b,)) // (1 if b.kind is Kind.ROWS else len(b)) for b in problem.blocks)
+    lanes = lanes_for(max(at_once, duals // 8), plan.least_lanes)
+    rescue_lanes = lanes_for(2**14 + n * max(n, duals))
 
     def on_task(fn: Any) -> Any:
         return lambda arrays, *states: fn(task := eqx.combine(arrays, rest), task.plan.solver, *states)

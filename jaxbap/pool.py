@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -34,6 +35,15 @@ class Batch(NamedTuple):
     def adding(self, state: Any) -> "Batch":
         """The batch whose data are the pair of this one's and `state`."""
         return Batch((self.data, state), (self.batched, tmap(lambda _: True, state)), self.size)
+
+
+def lanes_for(entries: int, least: int = 1) -> int:
+    """How many points of so many entries to work on at once.
+
+    As many as fit a CPU's cache or keep an accelerator busy, and `least` unless they are very large.
+    """
+    room = (2**13 if jax.default_backend() == "cpu" else 2**22) / max(entries, 1)
+    return max(1, int(room), min(least, int(128 * room)))
 
 
 def _rows(array: Array, points: Array) -> Array:
@@ -83,3 +93,26 @@ def drain(
 
     start = (states, queue[:lanes], jnp.array(lanes, jnp.int32))
     return lax.while_loop(lambda carry: some(carry[1] < size), next_round, start)[0]
+
+
+def in_tiles(fn: Callable[..., S], lanes: int, *arguments: Any) -> S:
+    """`fn(*arguments)`. Under `vmap` it takes `lanes` points at a time, each tile with loops of its own."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    def call(arrays: Any) -> S:
+        return fn(*eqx.combine(arrays, rest))
+
+    one = jax.custom_batching.custom_vmap(call)
+
+    @one.def_vmap
+    def _(size: int, batched: Any, arrays: Any) -> Any:
+        batch, tiles = Batch(arrays, batched[0], size), -(-size // lanes)
+        if tiles <= 1:
+            result = batch.map(call)
+        else:
+            points = jnp.arange(tiles * -(-size // tiles)).reshape(tiles, -1)
+            result = lax.map(lambda tile: batch.take(tile).map(call), points)
+            result = tmap(lambda a: a.reshape(points.size, *a.shape[2:])[:size], result)
+        return result, tmap(lambda _: True, result)
+
+    return one(arrays)

@@ -34,6 +34,7 @@ class Block(eqx.Module):
     polyhedral: bool = eqx.field(static=True)
     equality: bool = eqx.field(static=True)
     aligned: bool = eqx.field(static=True)
+    cheap: bool = eqx.field(static=True)
     costly: bool = eqx.field(static=True)
 
     def __len__(self) -> int:

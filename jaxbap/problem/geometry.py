@@ -114,7 +114,12 @@ def _block(stack: Stack, shared: Maps, x: Array) -> tuple[Block, Scaling]:
     else:
         shared = () if scaling.whitening is not None else shared
         shape = jax.eval_shape(lambda: stack.map(lambda _, maps: apply(shared + maps, x), maps)).shape
-    traits = {"polyhedral": core is Bounds, "equality": equality, "costly": core._costly}
+    traits = {
+        "polyhedral": core is Bounds,
+        "equality": equality,
+        "cheap": core._cheap,
+        "costly": core._costly,
+    }
     traits["aligned"] = core._aligned and kind is Kind.DIRECT
     return Block(shared, maps, None, joint, kind, shape, x.size, stack.indices, **traits), scaling
 

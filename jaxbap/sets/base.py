@@ -55,6 +55,7 @@ class ConvexSet(eqx.Module):
 
     _rules: ClassVar[tuple[Rule, ...]] = ()
     _aligned: ClassVar[bool] = False  # whether no parameter can tilt a face towards another set's
+    _cheap: ClassVar[bool] = False  # whether a projection is known to be plain arithmetic
     _costly: ClassVar[bool] = False  # whether a projection factorises a matrix
 
     @abc.abstractmethod
@@ -117,6 +118,8 @@ class ConvexSet(eqx.Module):
 
 class BuiltIn(ConvexSet):
     """A set of this library, whose `project` takes any point that `jaxbap.project` takes."""
+
+    _cheap: ClassVar[bool] = True
 
     def project(self, x: Any) -> Any:
         """The point of the set nearest to `x`."""

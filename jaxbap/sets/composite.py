@@ -174,6 +174,7 @@ class Custom(BuiltIn):
 
     fn: Callable[..., Array]
     params: tuple[Any, ...]
+    _cheap: ClassVar = False
 
     def __init__(self, fn: Callable[..., Array], *params: Any) -> None:
         if not callable(fn):

@@ -125,6 +125,7 @@ class PSDCone(BuiltIn):
     min_eigenvalue: Array
     _rules: ClassVar = (finite("min_eigenvalue"),)
     _aligned: ClassVar = True
+    _cheap: ClassVar = False
     _costly: ClassVar = True
 
     def __init__(self, min_eigenvalue: Any = 0.0) -> None:
@@ -148,6 +149,7 @@ class _MatrixBall(BuiltIn):
     radius: Array
     _nuclear: ClassVar[bool]
     _rules: ClassVar = (non_negative("radius"),)
+    _cheap: ClassVar = False
     _costly: ClassVar = True
 
     def __init__(self, radius: Any = 1.0) -> None:

@@ -65,11 +65,11 @@ class Auto(Solver):
         elif problem.d.size <= _NEWTON[0] and _within(blocks, _NEWTON) and _differentiable(problem):
             finish = Newton()
         if factors is not None:
-            return Plan(DouglasRachford(problem, factors), 16, 480, 20_000, finish, 128)
+            return Plan(DouglasRachford(problem, factors), 25, 500, 20_000, finish, 64)
         for first, second in itertools.permutations(range(2)) if len(blocks) == 2 else ():
             flat = blocks[second].polyhedral and (blocks[second].exact or blocks[second].kind is Kind.ROWS)
             if blocks[first].costly and blocks[first].exact and flat:
                 return Plan(NewtonCG(first), 1, 100, 20_000, finish, 128)
         if any(block.costly for block in blocks):
             return Plan(Anderson(BlockDykstra()), 1, 200, 20_000, finish)
-        return Plan(Momentum(BlockDykstra()), 5, 400, 20_000, finish, 32)
+        return Plan(Momentum(BlockDykstra()), 5, 400, 20_000, finish)

@@ -42,7 +42,7 @@ class Plan(eqx.Module):
     patience: int = eqx.field(static=True, default=200)  # steps before a point counts as stalled
     max_steps: int = eqx.field(static=True, default=100_000)
     finish: "Solver | None" = None  # for the points that stall
-    least_lanes: int = eqx.field(static=True, default=8)  # points to step together, however large
+    least_lanes: int = eqx.field(static=True, default=4)  # points to step together, however large
 
 
 class Solver(eqx.Module):

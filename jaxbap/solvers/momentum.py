@@ -35,11 +35,11 @@ class Momentum(Accelerated):
         beta = jnp.where(age < 0, -1, age / (age + 3))
         ahead = tmap(lambda u, v: u + beta * (u - v), y, before)
         new = self._step_from(problem, state.y[:skip] + ahead)
-        turned = dot(tmap(jnp.subtract, ahead, new.y[skip:]), tmap(jnp.subtract, new.y[skip:], y)) > 0
-        if (
-            sum(map(len, problem.blocks[skip:])) > 1
-        ):  # a sweep is not symmetric, and momentum can make it spiral
-            turned |= new.residual > state.residual
+        if sum(map(len, problem.blocks[skip:])) > 1:
+            # A sweep over several sets is not symmetric, so momentum can spiral outwards without turning back.
+            turned = new.residual > state.residual
+        else:
+            turned = dot(tmap(jnp.subtract, ahead, new.y[skip:]), tmap(jnp.subtract, new.y[skip:], y)) > 0
         worse = rose(problem, best, new.objective) & (age > 0)
         age = jnp.where(worse, -1, jnp.where(turned, 0, age + 1))
         return new._replace(memory=_Memory(y, age, jnp.where(worse, best, new.objective)))

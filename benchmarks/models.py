@@ -1,0 +1,116 @@
+"""jaxbap's sets as CVXPY constraints, for reference answers from solvers that share no code with it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import jax
+import numpy as np
+import scipy.sparse
+
+import jaxbap as bap
+from jaxbap.inputs import Layout
+from jaxbap.sets.maps import Sparse
+
+
+def _matrix(A: Any, size: int) -> Any:
+    if isinstance(A, Sparse):
+        return scipy.sparse.csr_matrix((A.data, (A.rows, A.columns)), A.shape)
+    return scipy.sparse.csr_matrix(np.asarray(A).reshape(-1, size))
+
+
+def _flat(x: Any) -> Any:
+    return cp.vec(x, order="C")
+
+
+def _between(value: Any, lower: Any, upper: Any) -> list[Any]:
+    lower, upper = (np.broadcast_to(bound, value.shape).ravel() for bound in (lower, upper))
+    value, equal = _flat(value), lower == upper
+    below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+    sides = (
+        (equal, lambda v, k: v == upper[k]),
+        (below, lambda v, k: v >= lower[k]),
+        (above, lambda v, k: v <= upper[k]),
+    )
+    return [relation(value[kept], kept) for kept, relation in sides if kept.any()]
+
+
+def constraints(x: Any, s: bap.ConvexSet) -> list[Any]:
+    """That the CVXPY expression `x` lies in `s`."""
+    match s:
+        case bap.Box():
+            return _between(x, s.lower, s.upper)
+        case bap.NonNegative():
+            return [x >= 0]
+        case bap.FixedEntries():
+            return _between(x, np.where(s.mask, s.values, -np.inf), np.where(s.mask, s.values, np.inf))
+        case bap.Halfspace():
+            return [np.ravel(s.a) @ _flat(x) <= s.b]
+        case bap.Hyperplane():
+            return [np.ravel(s.a) @ _flat(x) == s.b]
+        case bap.Halfspaces():
+            return [_matrix(s.A, x.size) @ _flat(x) <= s.b]
+        case bap.Affine():
+            return [_matrix(s.A, x.size) @ _flat(x) == s.b]
+        case bap.Polyhedron():
+            return _between(_matrix(s.A, x.size) @ _flat(x), s.lower, s.upper)
+        case bap.Ball():
+            return [cp.norm(_flat(x - s.center)) <= s.radius]
+        case bap.L1Ball():
+            return [cp.norm1(_flat(x - s.center)) <= s.radius]
+        case bap.Ellipsoid():
+            w, V = np.linalg.eigh((s.Q + s.Q.T) / 2)
+            return [cp.norm((V * np.sqrt(w.clip(0))).T @ _flat(x - s.center)) <= 1]
+        case bap.Simplex():
+            return [x >= 0, cp.sum(x, axis=s.axis) == s.total]
+        case bap.Monotone():
+            return [(1 if s.increasing else -1) * cp.diff(x, axis=s.axis % x.ndim) >= 0]
+        case bap.SecondOrderCone():
+            return [cp.norm(x[:-1]) <= x[-1]]
+        case bap.PSDCone():
+            return [cp.upper_tri(x - x.T) == 0, x >> s.min_eigenvalue * np.eye(x.shape[0])]
+        case bap.SpectralBall():
+            return [cp.sigma_max(x) <= s.radius]
+        case bap.NuclearBall():
+            return [cp.normNuc(x) <= s.radius]
+        case bap.On():
+            return constraints(_flat(x)[s._entries(Layout.of(np.zeros(x.shape))).index], s.set)
+        case bap.Preimage() if callable(s.A):
+            J = np.asarray(jax.jacfwd(s.A)(np.zeros(x.shape)))
+            image = cp.reshape(J.reshape(-1, x.size) @ _flat(x), J.shape[: -x.ndim], order="C")
+            return constraints(image + s.offset, s.set)
+        case bap.Preimage():
+            return constraints(_matrix(s.A, x.size) @ _flat(x) + s.offset, s.set)
+    raise TypeError(f"no CVXPY model of {type(s).__name__}")
+
+
+def model(point: Any, sets: Sequence[bap.ConvexSet], metric: Any = None) -> tuple[cp.Problem, cp.Variable]:
+    """The projection of `point`, an array or a CVXPY parameter."""
+    x = cp.Variable(point.shape)
+    if metric is None:
+        objective = cp.sum_squares(x) / 2 - _flat(point) @ _flat(x)
+    else:
+        W = np.diag(np.ravel(metric)) if np.shape(metric) == point.shape else np.asarray(metric)
+        objective = cp.quad_form(_flat(x), W, assume_PSD=True) / 2 - (W @ point.ravel()) @ _flat(x)
+    plain = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, list(sets))
+    return cp.Problem(cp.Minimize(objective), [c for s in plain for c in constraints(x, s)]), x
+
+
+def reference(
+    point: Any, sets: Sequence[bap.ConvexSet], metric: Any = None, eps: float = 1e-11
+) -> np.ndarray:
+    """The projection by SCS. Raises unless SCS says that it reached `eps`."""
+    problem, x = model(np.asarray(point, float), sets, metric)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem.solve(cp.SCS, eps_abs=eps, eps_rel=eps, max_iters=200_000)
+    if problem.status != cp.OPTIMAL:
+        raise RuntimeError(f"SCS ended with the status {problem.status}")
+    return x.value
+
+
+def error(x: Any, exact: Any, point: Any) -> float:
+    """‖x − x*‖ / max(‖point‖, ‖x*‖)."""
+    x, exact, point = (np.asarray(a, float).ravel() for a in (x, exact, point))
+    return float(np.linalg.norm(x - exact) / max(np.linalg.norm(point), np.linalg.norm(exact), 1e-300))

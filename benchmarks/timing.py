@@ -1,0 +1,43 @@
+"""Timing, and printing tables."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    result: Any
+    first: float  # seconds of the first call, compilation included
+    best: float  # of the later calls
+
+
+def timed(fn: Callable[[], Any], seconds: float = 2.0) -> Timing:
+    """Call `fn` once, then for about `seconds` more, and at least twice unless it is very slow."""
+
+    def once() -> tuple[Any, float]:
+        start = time.perf_counter()
+        return jax.block_until_ready(fn()), time.perf_counter() - start
+
+    result, first = once()
+    times = [once()[1]]
+    while sum(times) < seconds or (len(times) < 2 and times[0] < 10):
+        times.append(once()[1])
+    return Timing(result, first, min(times))
+
+
+def figure(value: float) -> str:
+    """Three significant digits."""
+    return f"{float(f'{value:.3g}'):,g}" if value < 1000 else f"{float(f'{value:.3g}'):,.0f}"
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]] = ()) -> None:
+    """Start a Markdown table."""
+    print()
+    for cells in (header, ["---"] * len(header), *rows):
+        row(*cells)
