@@ -3,64 +3,72 @@
 At the solution x = d − Lᵀy and Lx = P(z), with z = Lx + y. Let J be the Jacobian of P at z and K = I − J.
 Let b, a and p be the tangents of d − Lᵀy, Lx and P(z) in the parameters alone. The tangent u of z then solves
 
-    K J u + K L Lᵀ K u = K (L (b + Lᵀp) + a − p),      and dy = K u − p,  dx = b − Lᵀ dy.
+    N u = J u + L Lᵀ K u = L (b + Lᵀp) + a − p,      and dy = K u − p,  dx = b − Lᵀ dy.
 
-The matrix is symmetric and positive semidefinite. It is singular where the duals are not unique, but dx is
-the same for every solution.
+K N is symmetric and positive semidefinite. It is singular where the duals are not unique, but dx is the
+same for every solution.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import any_in_batch, constant, dot, eps, nonzero, precise, select, tmap
+from jaxbap.numerics import any_in_batch, constant, dot, eps, nonzero, precise, select, sums, tmap
 from jaxbap.pool import in_tiles, lanes_for
 from jaxbap.problem.block import Block
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.douglas_rachford import Reduction
 
-V = TypeVar("V")
+
+def _add(u: Any, t: Any, v: Any) -> Any:
+    return tmap(lambda u, v: u + t * v, u, v)
 
 
-def _least_squares(matvec: Callable[[V], V], b: V) -> V:
-    """Conjugate residuals for a positive semidefinite system; NaN if they do not converge.
+def _least_squares(N: Callable[[Any, Any], Any], K: Callable[[Any], Any], b: Any) -> Any:
+    """A u with K N u = K b, or NaN if none is found. `N` takes u and K u.
 
-    Unlike conjugate gradients they also converge where b is outside the range, as it is when only one of
-    two identical sets moves.
+    The method is conjugate residuals in the inner product of K. Unlike conjugate gradients they also
+    converge where b is outside the range, as it is when only one of two identical sets moves.
     """
     leaves = jax.tree.leaves(b)
     rounding, size = eps(leaves[0]), sum(leaf.size for leaf in leaves)
     unit = nonzero(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves]).max())
     b = tmap(lambda leaf: leaf / unit, b)
-    goal = (1e-9 if rounding < 1e-10 else 3e-6) ** 2 * dot(b, b)
-
-    def add(u: V, t: Array, v: V) -> V:
-        return tmap(lambda u, v: u + t * v, u, v)
+    Kb = K(b)
+    goal = (1e-9 if rounding < 1e-10 else 3e-6) ** 2 * dot(b, Kb)
 
     def step(carry: Any) -> Any:
-        u, r, p, Mp, before, _, count = carry
-        Mr = matvec(r)
-        squares, energy = dot(r, r), dot(r, Mr)
-        going = (squares > goal) & (energy > 4 * rounding * squares)  # else what is left is in the null space
+        u, r, Kr, p, Np, before, going, count = carry
+        Nr = N(r, Kr)
+        parts = (
+            sums(a * Ka, Ka * Na, a * a) for a, Ka, Na in zip(*map(jax.tree.leaves, (r, Kr, Nr)), strict=True)
+        )
+        squares, energy, whole = map(sum, zip(*parts, strict=True))
+        # Past the second test, what is left of r is in the null space.
+        going &= (squares > goal + rounding * whole) & (energy > 4 * rounding * squares)
         beta = jnp.where(going, energy / before, 0)
-        p, Mp = add(r, beta, p), add(Mr, beta, Mp)
-        alpha = jnp.where(going, energy / dot(Mp, Mp), 0)
-        return add(u, alpha, p), add(r, -alpha, Mp), p, Mp, energy, going, count + 1
+        p, Np = _add(r, beta, p), _add(Nr, beta, Np)
+        KNp = K(Np)
+        curvature = dot(Np, KNp)
+        going &= curvature > 0
+        alpha = jnp.where(going, energy / curvature, 0)
+        return _add(u, alpha, p), _add(r, -alpha, Np), _add(Kr, -alpha, KNp), p, Np, energy, going, count + 1
 
     zero = tmap(jnp.zeros_like, b)
-    start = (zero, b, zero, zero, jnp.ones_like(goal), jnp.array(True), 0)
+    start = (zero, b, Kb, zero, zero, jnp.ones_like(goal), jnp.array(True), 0)
     limit = min(200 + 50 * size, 50_000)
-    u, r, *_, going, _ = lax.while_loop(lambda c: any_in_batch(c[5]) & (c[6] < limit), step, start)
-    return tmap(lambda leaf: jnp.where(going | jnp.isnan(dot(r, r)), jnp.nan, leaf * unit), u)
+    u, *_, energy, going, _ = lax.while_loop(lambda c: any_in_batch(c[6]) & (c[7] < limit), step, start)
+    return tmap(lambda leaf: jnp.where(going | jnp.isnan(energy), jnp.nan, leaf * unit), u)
 
 
 class _System(eqx.Module):
-    """The linear system, less the block `pivot`, one exact projection whose equation is solved by hand."""
+    """The linear system, less the block `pivot`: one exact projection, whose equation is solved by hand."""
 
     blocks: tuple[Block, ...]
     J: list[Callable[[Array], Array]]
@@ -70,31 +78,41 @@ class _System(eqx.Module):
     def K(self, u: Duals) -> Duals:
         return [v - J(v) for J, v in zip(self.J, u, strict=True)]
 
-    def spread(self, Ku: Duals, like: Array) -> Array:
-        return sum((block.adjoint(v) for block, v in zip(self.blocks, Ku, strict=True)), jnp.zeros_like(like))
+    def adjoint(self, y: Duals) -> Array:
+        return functools.reduce(jnp.add, map(Block.adjoint, self.blocks, y))
 
-    def pivot_dual(self, v: Array, w: Array) -> Array:
-        """The pivot's K u, given its right-hand side K v and the other blocks' w = Lᵀ K u."""
+    def pivot_dual(self, v: Any, w: Array) -> Array:
+        """The pivot's K u, given its right-hand side v and the other blocks' w = Lᵀ K u."""
         assert self.pivot is not None
         u = v - self.pivot[0].apply(w)
         return u - self.pivot[1](u)
 
-    def __call__(self, u: Duals) -> Duals:
-        Ku = self.K(u)
-        w = self.spread(Ku, jnp.zeros(self.blocks[0].dimension, u[0].dtype))
+    def N(self, u: Duals, Ku: Duals) -> Duals:
+        w = self.adjoint(Ku)
         if self.pivot is not None:
-            w += self.pivot[0].adjoint(self.pivot_dual(jnp.zeros((), w.dtype), w))
-        return self.K([v - Kv + block.apply(w) for block, v, Kv in zip(self.blocks, u, Ku, strict=True)])
+            w += self.pivot[0].adjoint(self.pivot_dual(0, w))
+        return [v - Kv + block.apply(w) for block, v, Kv in zip(self.blocks, u, Ku, strict=True)]
 
-    @precise
-    def solve(self, b: Duals) -> Duals:
+    def _up_to_K(self, b: Duals) -> Duals:
         if (r := self.reduction) is None:
-            return _least_squares(self, b)
+            return _least_squares(self.N, self.K, b)
         # For polyhedra K marks the active rows. With the equalities removed, only their Gram matrix is left.
         (on_equalities, on_rows), mask = r.split(b), r.split(self.K(tmap(jnp.ones_like, b)))[1]
         nu = r.merge(on_equalities)
-        u = _least_squares(lambda v: mask * r.gram(v), mask * (on_rows * r.scale - jnp.inner(nu, r.H)))
-        return r.duals(nu, u, b)
+        rhs = mask * (on_rows * r.scale - jnp.inner(nu, r.H))
+        return r.duals(nu, _least_squares(lambda v, _: mask * r.gram(v), lambda v: v, rhs), b)
+
+    @precise
+    def solve(self, b: Duals) -> Duals:
+        """N u = b. What the first solve leaves lies in the null space of K, where N is the identity."""
+        u = self._up_to_K(b)
+        left = _add(b, -1, self.N(u, self.K(u)))
+        return _add(u, 1, _add(left, -1, self.K(left)))
+
+    @precise
+    def solve_transposed(self, b: Duals) -> Duals:
+        """Nᵀ u = b, as u = b + K t with N t = (I − L Lᵀ) b."""
+        return _add(b, 1, self.K(self._up_to_K(_add(b, -1, self.N(b, b)))))
 
 
 @eqx.filter_custom_jvp
@@ -127,18 +145,17 @@ def _(primals: Any, tangents: Any) -> Any:
         w = pivot[0].adjoint(system.pivot_dual(own, jnp.zeros_like(x)))
         v = [u - block.apply(w) for block, u in zip(blocks, v, strict=True)]
 
-    def solve(_: Any, rhs: Duals) -> Duals:
-        return in_tiles(
-            _System.solve, lanes_for(entries(problem.blocks), 8 if reduction is None else 64), system, rhs
-        )
+    def tiled(method: Any) -> Any:
+        lanes = lanes_for(entries(problem.blocks), 32 if reduction is None else 128)
+        return lambda _, rhs: in_tiles(method, lanes, system, rhs)
 
-    Ku = (
-        system.K(lax.custom_linear_solve(lambda u: system(u), system.K(v), solve, symmetric=True))
-        if blocks
-        else []
-    )
+    Ku, w = [], jnp.zeros_like(x)
+    if blocks:
+        solvers = tiled(_System.solve), tiled(_System.solve_transposed)
+        Ku = system.K(lax.custom_linear_solve(lambda u: system.N(u, system.K(u)), v, *solvers))
+        w = system.adjoint(Ku)
     if k is not None:
-        Ku.insert(k, system.pivot_dual(own, system.spread(Ku, x)))
+        Ku.insert(k, system.pivot_dual(own, w))
     dy = tmap(jnp.subtract, Ku, p)
     return (x, y), (b - problem.adjoint(dy), dy)
 

@@ -124,7 +124,7 @@ def _onto_ellipsoid(v: Array, Q: Array, w: Array, V: Array) -> tuple[Array, Arra
 
     peak = nonzero(jnp.abs(scaled).max())
     mu = lax.while_loop(lambda carry: carry[1], newton, (jnp.zeros((), v.dtype), jnp.array(True)))[0]
-    return V @ (t / (1 + mu * ratio)), mu
+    return jnp.inner(t / (1 + mu * ratio), V), mu
 
 
 @_onto_ellipsoid.defjvp
@@ -136,12 +136,15 @@ def _(primals: Any, tangents: Any) -> Any:
 
     def inverse(b: Array) -> Array:
         return lax.custom_linear_solve(
-            lambda a: a + mu * (Q @ a / top), b, lambda _, r: V @ (r @ V / (1 + mu * w / top)), symmetric=True
+            lambda a: a + mu * (a @ Q / top),
+            b,
+            lambda _, r: jnp.inner(r @ V / (1 + mu * w / top), V),
+            symmetric=True,
         )
 
-    normal, dnormal = Q @ u / top, dQ @ u / top
+    normal, dnormal = u @ Q / top, u @ dQ / top
     free, along = inverse(dv - mu * dnormal), inverse(normal)
-    dmu = (mu > 0) * (normal @ free + u @ dnormal / 2) / nonzero(normal @ along)
+    dmu = (mu > 0) * jnp.sum(normal * free + u * dnormal / 2) / nonzero(jnp.sum(normal * along))
     return (u, mu), (free - dmu * along, dmu)
 
 
