@@ -134,13 +134,17 @@ FAMILIES = (polyhedra, curved, mixed, matrices, planted, planted_rows, disjoint)
 
 
 def _references(case: Case) -> Iterator[np.ndarray]:
-    """The answer by construction; or else by Clarabel, and by SCS for a second opinion."""
+    """The answer by construction; or else by Clarabel and, as it is wrong on some, by DAQP and SCS too."""
     if case.answer is not None:
         yield case.answer
         return
     problem, x = model(case.point, case.sets(1.0))
     tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
-    for solver, options in ((cp.CLARABEL, tight), (cp.SCS, {"eps": 1e-12, "max_iters": 500_000})):
+    for solver, options in (
+        (cp.CLARABEL, tight),
+        (cp.DAQP, {"primal_tol": 1e-12}),
+        (cp.SCS, {"eps": 1e-12, "max_iters": 500_000}),
+    ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:

@@ -1,5 +1,7 @@
 """The nearest point of an intersection of convex sets, in JAX."""
 
+import importlib
+
 from jaxbap import optax
 from jaxbap.api import greedy_start, project, project_batch, solve, solve_batch, trace
 from jaxbap.correlation import nearest_correlation
@@ -37,3 +39,9 @@ __all__ = [
     "SimultaneousDykstra", "Solution", "SpectralBall", "Status", "Trace", "TwoLevelDykstra", "greedy_start",
     "nearest_correlation", "optax", "project", "project_batch", "solve", "solve_batch", "trace",
 ]  # fmt: skip
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":  # imported on first use, since Matplotlib is optional
+        return importlib.import_module("jaxbap.plot")
+    raise AttributeError(f"module 'jaxbap' has no attribute {name!r}")

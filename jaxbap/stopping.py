@@ -9,8 +9,6 @@ from jaxbap.numerics import eps
 from jaxbap.problem.problem import Problem
 from jaxbap.solvers.base import Reading, Solver
 
-_THINNEST_ANGLE = 1e-4  # between two sets; down to it, no error can hide behind a faster one
-
 
 class Status(enum.IntEnum):
     """How a solve ended."""
@@ -46,10 +44,10 @@ def judge(
         # The observed rate, of the whole run and of its last steps. A sudden drop waits for a second look.
         rate = (now.residual / previous) ** (1 / stride)
         recent = jnp.where((rate < 1) & (previous <= 1000 * allowed), 3 / (1 - rate), jnp.inf)
-        aligned = all(block.aligned for block in problem.blocks)
-        unseen = 10 if solver.resolves_angles else 100 if aligned else 1 / _THINNEST_ANGLE
+        # A slow error can hide behind faster ones. As error² ≤ ‖y − y*‖ · residual, a residual of the
+        # tolerance squared leaves it no room; less is asked only where the structure rules out thin angles.
+        unseen = jnp.minimum(scale / allowed, solver.hidden_condition(problem))
         unseen = jnp.minimum(unseen, allowed / (16 * noise))
-        unseen = jnp.minimum(unseen, scale / allowed)  # error² ≤ ‖y − y*‖ · residual
         at_floor = now.residual <= 8 * (noise + rounding * now.duals)
         observed = jnp.where(at_floor, 0, jnp.maximum(recent, unseen))
         condition = jnp.maximum(condition, jnp.maximum(observed, steps / 20))

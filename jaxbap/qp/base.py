@@ -34,6 +34,8 @@ class HalfspaceQP(eqx.Module):
         move = change @ N
         rise = move @ (start @ N + move / 2) + change @ slack
         better = rise <= 16 * (noise + eps(point) * start.sum()) * jnp.abs(change).sum()
+        # Lengths are of order 1. Longer multipliers come from halfspaces that all but contradict each other.
+        better &= jnp.abs(change).sum() < 1 / eps(point)
         return jnp.where(better, start + change, start) / nonzero(sizes)
 
     @abc.abstractmethod

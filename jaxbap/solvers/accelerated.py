@@ -28,10 +28,6 @@ class Accelerated(Solver):
         return self.solver.factorise(blocks)
 
     @property
-    def resolves_angles(self) -> bool:
-        return self.solver.resolves_angles
-
-    @property
     def valid(self) -> Any:
         return self.solver.valid
 

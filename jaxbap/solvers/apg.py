@@ -64,5 +64,5 @@ class APG(Solver):
         return Plan(self) if self.restart else Plan(self, max_steps=1_000_000)
 
     @property
-    def resolves_angles(self) -> bool:
-        return self.shqp
+    def mixes_steps(self) -> bool:
+        return not self.restart

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import dot, length, tmap
+from jaxbap.numerics import dot, eps, length, select, tmap
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem
 
@@ -61,9 +61,14 @@ class Solver(eqx.Module):
         """One pass of the algorithm's outer loop."""
 
     def advance(self, problem: Problem, state: Any, steps: int) -> Any:
-        if steps == 1:
-            return self.step(problem, state)
-        return lax.fori_loop(0, steps, lambda _, state: self.step(problem, state), state)
+        """What the loop runs between two tests for convergence."""
+        if steps > 1:
+            return lax.fori_loop(0, steps, lambda _, state: self.advance(problem, state, 1), state)
+        state = self.step(problem, state)
+        if not self.mixes_steps:
+            return state
+        close = state.residual < eps(state.x) ** 0.4 * problem.size
+        return state._replace(memory=select(close, self.init(problem, state.y).memory, state.memory))
 
     def iterate(self, problem: Problem, state: Any) -> State:
         """x and the duals of a state."""
@@ -87,9 +92,16 @@ class Solver(eqx.Module):
         """How many leading blocks' duals a step ignores, so that acceleration can leave them out."""
         return 0
 
+    def hidden_condition(self, problem: Problem) -> Any:
+        """The largest condition number that the stopping rule allows for without having seen a sign of it."""
+        return 100 if all(block.aligned for block in problem.blocks) else 1e6
+
     @property
-    def resolves_angles(self) -> bool:
-        """Whether a step solves exactly across nearly parallel sets, so that they hide no error."""
+    def mixes_steps(self) -> bool:
+        """Whether the duals keep normals of early steps, which would spoil their last eight digits.
+
+        If so, `advance` starts each step afresh from the duals once the residual is that small.
+        """
         return False
 
     @property

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxbap.numerics import dot, eps, largest_eigenvalue, length, sums
+from jaxbap.numerics import dot, eps, largest_eigenvalue, length, some, sums
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
 from jaxbap.problem.whitening import Whitening, whiten
@@ -39,6 +39,7 @@ class Reduction(eqx.Module):
     G: Array  # unit rows, orthogonal to E
     H: Array
     rho: Array
+    separated: Array  # whether no two rows are nearly parallel
     Q: tuple[Array, ...]  # GGᵀ
     M: tuple[Array, ...]  # ρQ(I + ρQ)⁻¹
 
@@ -56,6 +57,10 @@ class Reduction(eqx.Module):
         self.G, self.H = G, H = G * self.scale[:, None], H * self.scale[:, None]
         tall = len(G) > 4 * n
         self.Q = (G, G.T) if tall else (G @ G.T,)
+        self.separated = jnp.array(False)
+        if len(G) <= 2048:
+            cosines = jnp.abs(G @ G.T if tall else self.Q[0])
+            self.separated = ~some((cosines > 0.999) & ~jnp.eye(len(G), dtype=bool))
         # The fewest steps on random, banded and projected rows alike come near this ρ.
         top = largest_eigenvalue(lambda v: _times(self.Q, v), len(G), dtype)
         self.rho = 2.6 / jnp.sqrt(jnp.maximum(top, 2))
@@ -163,6 +168,9 @@ class DouglasRachford(Solver):
         moved = jnp.sqrt(self.distance**2 + jnp.maximum(work, 0))
         defect = 0 if r.merged is None else eps(y) * r.merged.norm * (problem.size + moved)
         return Reading(state.residual + self.mismatch, jnp.sqrt(squares), moved, defect)
+
+    def hidden_condition(self, problem: Problem) -> Any:
+        return jnp.where(self.reduction.separated, 1e4, 1e6)
 
     def iterate(self, problem: Problem, state: _State) -> State:
         r, (y, _) = self.reduction, self._multipliers(state)

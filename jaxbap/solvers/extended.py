@@ -93,5 +93,5 @@ class ExtendedDykstra(Solver):
         return State(x, y, swept.support + kept.H[1].sum(), probe(problem, x, y), _Memory(own, share, kept))
 
     @property
-    def resolves_angles(self) -> bool:
+    def mixes_steps(self) -> bool:
         return True

@@ -39,7 +39,3 @@ class SHQPDykstra(Solver):
 
     def overwritten(self, problem: Problem) -> int:
         return problem.blocks[0].exact
-
-    @property
-    def resolves_angles(self) -> bool:
-        return self.max_halfspaces is None

@@ -154,7 +154,7 @@ class ProductSpace(Solver):
         return (x, weight, N.sum(0) + H[0], c.sum() + H[1]), H, mu
 
     @property
-    def resolves_angles(self) -> bool:
+    def mixes_steps(self) -> bool:
         return self.shqp
 
     @property

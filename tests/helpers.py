@@ -1,0 +1,72 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxbap as bap
+from benchmarks.models import error, reference
+
+EXACT = bap.ActiveSetQP()
+
+SOLVERS = {
+    "auto": bap.Auto(),
+    "dykstra": bap.Dykstra(),
+    "extended": bap.ExtendedDykstra(),
+    "shqp": bap.SHQPDykstra(),
+    "simultaneous": bap.SimultaneousDykstra(),
+    "two-level": bap.TwoLevelDykstra(),
+    "apg": bap.APG(),
+    "anderson": bap.Anderson(bap.Dykstra()),
+    "momentum": bap.Momentum(bap.Dykstra()),
+}
+
+
+def full(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.full, **options)
+
+
+def grid(rows, columns, quick):
+    """All pairs. Those for which `quick` is false run only with --full: each costs a compilation."""
+    return [(r, c) if quick(r, c) else full(r, c) for r in rows for c in columns]
+
+
+def at(tree, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+
+
+def assert_right(solution, point, sets, metric=None, tolerance=1e-6):
+    assert solution.status == bap.Status.CONVERGED
+    assert error(solution.x, reference(point, sets, metric), point) <= tolerance
+
+
+def normal_of(convex_set, dual, point):
+    """The paper's y_i, from a dual in the form that `Solution.duals` promises."""
+    if hasattr(convex_set, "a"):
+        return (dual * convex_set.a).reshape(point.shape)
+    if callable(A := getattr(convex_set, "A", None)):
+        return np.asarray(jax.vjp(A, point)[1](dual)[0])
+    return np.asarray(dual) if A is None else (dual @ A).reshape(point.shape)
+
+
+def assert_optimal_duals(solution, point, sets, metric=1.0):
+    """x = d - sum of y_i, and each y_i is normal to its own set at x."""
+    x, size = np.asarray(solution.x), np.linalg.norm(point)
+    normals = [normal_of(s, dual, point) for s, dual in zip(sets, solution.duals, strict=True)]
+    pull = metric @ (point - x) if np.ndim(metric) == 2 * point.ndim else metric * (point - x)
+    np.testing.assert_allclose(sum(normals), pull, atol=1e-8 * size * np.max(metric))
+    for convex_set, y in zip(sets, normals, strict=True):
+        assert np.linalg.norm(reference(x + y, [convex_set], eps=1e-10) - x) <= 1e-6 * size
+
+
+class Compilations:
+    """Counts the programs that XLA compiles inside a `with` block."""
+
+    def __enter__(self):
+        self.count = 0
+        jax.monitoring.register_event_duration_secs_listener(self.listen)
+        return self
+
+    def listen(self, name, *args, **kwargs):
+        self.count += name.endswith("backend_compile_duration")
+
+    def __exit__(self, *exception):
+        jax.monitoring.unregister_event_duration_listener(self.listen)

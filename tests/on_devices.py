@@ -1,0 +1,91 @@
+"""Checks that need several devices, and so processes of their own. test_batching.py starts them."""
+
+import fcntl
+import socket
+import struct
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxbap as bap
+
+jax.config.update("jax_enable_x64", True)
+
+COLLECTIVES = ("all-reduce", "all-gather", "collective-permute", "all-to-all")
+POINTS, RADII = np.random.default_rng(0).normal(size=(12, 3)), np.linspace(0.3, 1, 12)
+POSITIVE = POINTS.clip(0)
+EXACT = POSITIVE * (RADII / np.maximum(np.linalg.norm(POSITIVE, axis=1), RADII))[:, None]
+
+
+def project(points, radii, **options):
+    return bap.project_batch(
+        points, [bap.NonNegative(), bap.Ball(bap.PerPoint(radii))], bap.Dykstra(), **options
+    )
+
+
+def local():
+    mesh = Mesh(np.array(jax.devices()).reshape(2, 2), ("a", "b"))
+    explicit = jax.make_mesh((4,), ("points",), axis_types=(jax.sharding.AxisType.Explicit,))
+    for each in (mesh, explicit):
+        np.testing.assert_allclose(project(POINTS[:11], RADII[:11], mesh=each), EXACT[:11], atol=1e-9)
+        sharded = jax.device_put(POINTS, NamedSharding(each, PartitionSpec(each.axis_names)))
+        x = project(sharded, RADII)
+        assert x.sharding.is_equivalent_to(sharded.sharding, 2)
+        np.testing.assert_allclose(x, EXACT, atol=1e-9)
+
+    def loss(points):
+        return (project(points, RADII, mesh=mesh, throw=False) ** 2).sum()
+
+    compiled = jax.jit(jax.grad(loss)).lower(POINTS).compile()
+    assert not any(name in compiled.as_text() for name in COLLECTIVES)
+    inside = np.linalg.norm(POSITIVE, axis=1) < RADII
+    np.testing.assert_allclose(compiled(POINTS), 2 * POSITIVE * inside[:, None], atol=1e-8)
+
+    balls = [bap.Ball(3, center) for center in POINTS[:8]]
+    alone = bap.project([9, 9, 9], balls, bap.Dykstra())
+    for solver in (bap.SimultaneousDykstra(mesh=explicit), bap.TwoLevelDykstra(mesh=mesh)):
+        compiled = (
+            jax.jit(lambda d, solver=solver: bap.project(d, balls, solver)).lower(np.full(3, 9.0)).compile()
+        )
+        assert any(name in compiled.as_text() for name in COLLECTIVES)
+        np.testing.assert_allclose(compiled(np.full(3, 9.0)), alone, atol=1e-8)
+
+    rows = jax.device_put(POINTS, NamedSharding(explicit, PartitionSpec("points")))
+    x = bap.project([9, 9, 9], bap.Halfspaces(rows, 1), bap.SimultaneousDykstra())
+    assert np.max(POINTS @ np.asarray(x)) == pytest.approx(1)
+
+
+def worker(index):
+    address = "127.0.0.1:7311"
+    jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
+    mesh = Mesh(np.array(jax.devices()), ("points",))
+    sharding = NamedSharding(mesh, PartitionSpec("points"))
+
+    def spread(array):
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    x = project(spread(POINTS), spread(RADII), mesh=mesh)
+    assert len(x.addressable_shards) == 2
+    for shard in x.addressable_shards:
+        np.testing.assert_allclose(shard.data, EXACT[shard.index], atol=1e-9)
+    with pytest.raises(bap.ProjectionError, match="INVALID"):  # in both processes, though one holds the point
+        project(spread(POINTS), spread(RADII - 0.31), mesh=mesh)
+
+
+def launch():
+    """Inside new network and host-name namespaces: bring up loopback, and start the two workers."""
+    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en"))] == []
+    with socket.socket() as control:
+        fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 0x41))  # SIOCSIFFLAGS: up and running
+    socket.sethostname("localhost")
+    workers = [subprocess.Popen([sys.executable, "-m", "tests.on_devices", str(i)]) for i in range(2)]
+    sys.exit(max(process.wait() for process in workers))
+
+
+if __name__ == "__main__":
+    {"local": local, "launch": launch, "0": lambda: worker(0), "1": lambda: worker(1)}[sys.argv[1]]()
+    print("passed", flush=True)

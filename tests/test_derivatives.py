@@ -1,0 +1,154 @@
+"""Implicit derivatives, against finite differences of SCS and against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental import sparse
+
+import jaxbap as bap
+from benchmarks.models import reference
+from benchmarks.workloads import WORKLOADS
+from jaxbap import derivatives
+from tests.helpers import SOLVERS, full, grid
+
+SMALL = {"polytope": 4, "dc3": 8, "mpc": 2, "portfolio": 20, "balls": 12, "birkhoff": 4, "correlation": 5}
+QUICK = {
+    "polytope": "shqp",
+    "dc3": "auto",
+    "mpc": "apg",
+    "portfolio": "auto",
+    "balls": "extended",
+    "birkhoff": "two-level",
+    "correlation": "auto",
+}
+
+
+def assert_derivative(make, size, solver=None, h=1e-4):
+    """`make(t)` gives (point, sets, metric). Checks both modes at t = 0."""
+
+    def ours(t):
+        point, sets, metric = make(t)
+        return bap.project(point, sets, solver, metric=metric)
+
+    both = jax.jit(lambda t: (jax.jacfwd(ours)(t), jax.jacrev(ours)(t)))(np.zeros(size))
+    numeric = np.stack(
+        [(reference(*make(e), 1e-12) - reference(*make(-e), 1e-12)) / (2 * h) for e in h * np.eye(size)], -1
+    )
+    for jacobian in both:
+        np.testing.assert_allclose(jacobian, numeric, atol=1e-5 * max(1, abs(numeric).max()))
+
+
+@pytest.mark.parametrize(("name", "solver"), grid(SMALL, SOLVERS, lambda name, solver: QUICK[name] == solver))
+def test_workloads_in_the_point_and_every_parameter(name, solver):
+    w, rng = WORKLOADS[name](seed=2, points=1, n=SMALL[name]), np.random.default_rng(9)
+    point, sets = w.points[0], w.sets_of(0)
+    along = 0.1 * np.abs(point).max() * rng.normal(size=point.shape)
+    leaves, structure = jax.tree.flatten(sets)
+    noise = [0.1 * rng.normal(size=leaf.shape) for leaf in leaves]
+    if name == "birkhoff":  # the two totals must move together
+        noise[1] = noise[0]
+    if name == "correlation":  # the mask stays
+        noise[1] = 0
+
+    def make(t):
+        moved = [
+            leaf * (1 + t[1] * change) if np.any(change) else leaf
+            for leaf, change in zip(leaves, noise, strict=True)
+        ]
+        return point + t[0] * along, structure.unflatten(moved), None
+
+    assert_derivative(make, 2, SOLVERS[solver])
+
+
+def test_maps_closures_sparse_data_and_the_metric():
+    rng = np.random.default_rng(10)
+    d, A, weights = 2 * rng.normal(size=6), scipy.sparse.random(3, 6, 0.6, rng=rng), rng.uniform(0.5, 2, 6)
+
+    def make(t):
+        rows = sparse.BCOO((A.data * (1 + t[0]), np.c_[A.row, A.col]), shape=A.shape)
+        sets = [
+            bap.Preimage(rows, bap.Ball(0.5), 0.1 + t[1]),
+            bap.Preimage(lambda x: (1 + t[2]) * jnp.diff(x), bap.L1Ball(2)),
+            bap.On(np.s_[:3], bap.Monotone()),
+        ]
+        return d, sets, weights + t[3] * np.arange(6)
+
+    assert_derivative(make, 4)
+
+
+class Slab(bap.ConvexSet):
+    width: jax.Array
+
+    def project(self, x):
+        return x.at[0].set(jnp.clip(x[0], -self.width, self.width))
+
+
+def test_users_sets_duplicates_and_infinite_bounds():
+    """On the unit circle at x0 = w, so x = (w, sqrt(r² - w²))."""
+
+    def fn(t):
+        disc = bap.Custom(lambda x: x * jnp.minimum(1, t[1] / jnp.linalg.norm(x)))
+        return bap.project(
+            jnp.array([3.0, 1.0]), [Slab(t[0]), Slab(t[2]), disc, bap.Box(-jnp.inf, jnp.inf + t[0])]
+        )
+
+    forward, reverse = jax.jit(lambda t: (jax.jacfwd(fn)(t), jax.jacrev(fn)(t)))(np.array([0.6, 1, 0.6]))
+    for J in (forward, reverse):
+        np.testing.assert_allclose(J[:, 0] + J[:, 2], [1, -0.75], atol=1e-7)  # the twins share theirs
+        np.testing.assert_allclose(J[:, 1], [0, 1.25], atol=1e-7)
+    np.testing.assert_allclose(forward, reverse, atol=1e-7)
+
+
+def test_dependent_equalities():
+    rows = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
+    d, along = np.random.default_rng(11).normal(size=(2, 9))
+    assert_derivative(lambda t: (d + t[0] * along, [bap.Affine(rows, 1 + t[1]), bap.NonNegative()], None), 2)
+
+
+@pytest.mark.parametrize("name", ["balls", "correlation", full("dc3"), full("portfolio")])
+def test_hessian_of_the_squared_distance(name):
+    w = WORKLOADS[name](seed=2, points=1, n=SMALL[name])
+    d = 3 * np.eye(5) - 2 if name == "correlation" else w.points[0]  # with repeated eigenvalues
+    sets, v = w.sets_of(0), np.abs(d).max() * np.random.default_rng(12).normal(size=d.shape)
+    H = jax.jit(jax.hessian(lambda d: jnp.sum((d - bap.project(d, sets)) ** 2) / 2))(d)
+    slope = (reference(d + 1e-5 * v, sets, eps=1e-13) - reference(d - 1e-5 * v, sets, eps=1e-13)) / 2e-5
+    np.testing.assert_allclose(np.tensordot(H, v, d.ndim), v - slope, atol=1e-5 * np.abs(v).max())
+
+
+def test_failed_points_leave_the_other_gradients_alone():
+    points = np.random.default_rng(13).normal(size=(7, 3)) + 2
+
+    @jax.jit
+    @jax.grad
+    def gradient(arguments, keep):
+        points, floors, center = arguments
+        sets = [bap.Ball(1, center), bap.Box(bap.PerPoint(floors), jnp.inf)]
+        return jnp.sum(keep @ bap.solve_batch(points, sets, bap.Dykstra(), chunk_size=4).x ** 2)
+
+    floors, center = np.full(7, 0.4), np.full(3, 0.1)
+    clean = gradient((points, floors, center), np.arange(7.0) > 2)
+    points[0, 1], floors[1], floors[2] = np.nan, np.nan, 5
+    spoiled = gradient((points, floors, center), np.ones(7))
+    assert abs(clean[2]).min() > 0.1
+    for a, b in zip(clean, spoiled, strict=True):
+        np.testing.assert_allclose(b, a, atol=1e-12)
+
+
+def test_a_backward_solve_that_does_not_converge_gives_nan():
+    spectrum = np.logspace(-13, 0, 300)
+    u = derivatives._least_squares(lambda u, _: spectrum * u, lambda u: u, jnp.ones(300))
+    assert np.isnan(u).all()
+
+
+def test_under_scan_and_with_memory_that_ignores_the_steps():
+    def loss(radius, max_steps):
+        def step(x, push):
+            return bap.project(x + push, bap.Ball(radius), max_steps=max_steps), None
+
+        return jax.lax.scan(step, jnp.zeros(2), jnp.array([[3.0, 4.0]] * 3))[0].sum()
+
+    short, long = (jax.jit(jax.grad(loss), static_argnums=1).lower(1.0, n).compile() for n in (1000, 10**7))
+    assert short(1.0) == pytest.approx(1.4)
+    assert long.memory_analysis().temp_size_in_bytes == short.memory_analysis().temp_size_in_bytes

@@ -1,0 +1,211 @@
+"""Input as people bring it, and bad input."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbap as bap
+from benchmarks.models import error, reference
+from tests.helpers import assert_right, full
+
+G, H, D = np.array([[1.0, 2, 0], [0, 1, 3]]), np.array([1.0, 2]), np.array([3.0, 1, 2])
+
+
+def sets(G=G, h=H):
+    return [bap.Halfspaces(G, h), bap.Box(0, np.inf)]
+
+
+def test_containers_and_dtypes_give_the_clean_answer():
+    exact = reference(D, sets())
+    variants = [
+        ([3, 1, 2], G.astype(int).tolist(), (1, 2)),
+        (D.astype(np.uint8), np.asfortranarray(G), jnp.array([1, 2])),
+        (D[::-1].copy()[::-1], G.astype(">f8"), H.astype(np.float32)),
+        (pd.Series(D), pd.DataFrame(G).astype("Int64"), pd.Series(H)),
+        (jnp.array([3, 1, 2]), G.astype(np.float32), H),
+    ]
+    for point, rows, h in variants:
+        x = bap.project(point, sets(rows, h))
+        assert x.dtype == np.float64
+        assert error(x, exact, D) <= 1e-6
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, full(jnp.float16)])
+def test_the_answer_has_the_points_dtype(dtype):
+    x = bap.project(D.astype(dtype), sets())
+    assert x.dtype == dtype
+    assert error(x, reference(D, sets()), D) <= max(1e-4, jnp.finfo(dtype).eps)
+
+
+def test_without_x64_the_default_is_float32():
+    with jax.enable_x64(False):
+        x = bap.project_batch(np.tile(D, (20_000, 1)), sets())
+    assert x.dtype == np.float32
+    assert error(x[-1], reference(D, sets()), D) <= 1e-4
+
+
+def test_a_pytree_is_one_vector():
+    point = {"a": np.float32(3), "b": (np.array([[1.0]]), [2])}
+    solution = bap.solve(point, sets())
+    assert (solution.x["a"].dtype, solution.x["b"][0].shape) == (np.float32, (1, 1))
+    assert jax.tree.structure(solution.duals[1]) == jax.tree.structure(solution.x)
+    assert (
+        error(np.hstack([np.ravel(a) for a in jax.tree.leaves(solution.x)]), reference(D, sets()), D) <= 1e-6
+    )
+
+
+def test_sets_copy_the_callers_arrays():
+    h = H.copy()
+    frozen = sets(h=h)
+    h[:] = 99
+    assert error(bap.project(D, frozen), reference(D, sets()), D) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        None,
+        *map(
+            full,
+            (bap.Dykstra(), bap.SHQPDykstra(), bap.ExtendedDykstra(), bap.TwoLevelDykstra(), bap.APG(True)),
+        ),
+    ],
+)
+def test_nothing_to_do(solver):
+    none = bap.solve(D, [], solver)
+    assert none.converged
+    assert none.duals == []
+    rowless = bap.solve(D, [bap.Halfspaces(np.zeros((0, 3)), []), bap.Affine([], [])], solver)
+    assert rowless.converged
+    assert rowless.duals[0].shape == (0,)
+    np.testing.assert_array_equal([none.x, rowless.x], [D, D])
+    assert bap.project_batch(np.zeros((0, 3)), sets(), solver).shape == (0, 3)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_scales_and_degenerate_rows(dtype):
+    rows = np.array([G[0] * 1e9, G[1] * 1e-9, np.zeros(3), G[0], G[0]])
+    h, equalities = np.array([1e9, 2e-9, 0, 1, 1]), np.array([[1.0, 0, -1], [2, 0, -2], [0, 0, 0]])
+
+    def make(s):
+        return [
+            bap.Halfspaces(rows, s * h),
+            bap.Affine(equalities, s * np.array([0.1, 0.2, 0])),
+            bap.Ball(0.8 * s),
+        ]
+
+    clean = [bap.Halfspaces(G, H), bap.Hyperplane([1, 0, -1], 0.1), bap.Ball(0.8)]
+    for point in (D, np.zeros(3), np.full(3, 1e-20), np.array([0.1, 0, 0])):
+        for s in (1, 1e-12, 1e12):
+            x = bap.project((s * point).astype(dtype), make(s))
+            assert error(x / s, reference(point, clean), point) <= (1e-6 if dtype == np.float64 else 1e-4)
+
+
+def test_each_point_gets_its_own_status():
+    points = np.tile(D, (7, 1))
+    points[1, 0], points[2, 1] = np.nan, np.inf
+    radius, b = np.array([1, 1, 1, -1, 1, 1, 1.0]), np.tile([0.1, 0.2, 0], (7, 1))
+    b[4, 1], b[5, 2] = 0.3, 1e-30
+    rows = [[1, 0, -1], [2, 0, -2], [0, 0, 0]]
+    solution = bap.solve_batch(points, [bap.Ball(bap.PerPoint(radius)), bap.Affine(rows, bap.PerPoint(b))])
+    names = "CONVERGED INVALID INVALID INVALID INFEASIBLE INFEASIBLE CONVERGED".split()  # noqa: SIM905
+    assert solution.status.tolist() == [bap.Status[name] for name in names]
+    assert not solution.steps[1:6].any()
+    assert solution.conflict[4].tolist() == [False, True]
+    assert np.isnan(solution.x[1]).all()
+    np.testing.assert_array_equal(solution.x[0], solution.x[6])
+    assert_right(jax.tree.map(lambda a: a[0], solution), D, [bap.Ball(), bap.Hyperplane(rows[0], 0.1)])
+    assert repr(solution).startswith("Solution: 7 points, 2 CONVERGED, 2 INFEASIBLE, 3 INVALID")
+
+
+def test_traced_parameters_that_break_a_rule_are_invalid():
+    def status(t):
+        cases = [
+            bap.Box(t[0], 1),
+            bap.Ellipsoid(jnp.diag(jnp.array([1, 1, t[1]]))),
+            bap.Preimage(lambda x: x + t[2], bap.Ball()),
+        ]
+        return bap.solve(
+            D, cases, bap.SimultaneousDykstra([1, 1, t[3]]), metric=jnp.array([1, 1, t[4]])
+        ).status
+
+    good = np.array([0.0, 1, 0, 1, 1])
+    statuses = jax.jit(jax.vmap(status))(np.vstack([good, good + np.diag([2, -2, 1, -1, -2])]))
+    assert statuses.tolist() == [bap.Status.CONVERGED] + [bap.Status.INVALID] * 5
+
+
+def test_project_raises_with_the_cause_and_the_sets():
+    conflicting = [bap.Hyperplane([1, 0, 0], 1), bap.Box(-9, 9), bap.Affine([[2, 0, 0], [0, 1, 1]], [3, 0])]
+    with pytest.raises(
+        bap.ProjectionError,
+        match=r"INFEASIBLE.* of sets\[0\] \(Hyperplane\), sets\[2\] \(Affine\) contradict",
+    ):
+        bap.project(D, conflicting)
+    with pytest.raises(bap.ProjectionError, match="INVALID.*NaN"):
+        bap.project([np.nan, 0, 0], conflicting)
+    assert bap.project(D, conflicting, throw=False).shape == (3,)
+
+    def loss(points):
+        return jax.vmap(lambda d: bap.project(d, sets(), bap.Dykstra(), max_steps=1))(points).sum()
+
+    with pytest.raises(Exception, match="1 of 2 points failed. Point 1 is MAX_STEPS.*jax_enable_x64"):
+        jax.jit(jax.grad(loss))(np.float32([[0, 0, 0], D])).block_until_ready()
+
+
+BIG = np.broadcast_to(1.0, (20_000, 20_000))
+BAD = [
+    (
+        lambda: bap.Box([0, 2], 1),
+        r"Box: lower must not exceed upper, but lower = 2.0 and upper = 1.0 at index \(1,\)",
+    ),
+    (lambda: bap.Box([0, 0], [1, 1, 1]), r"Box: lower has shape \(2,\) and upper has shape \(3,\)"),
+    (lambda: bap.Box(np.nan, 1), "Box.*lower = nan"),
+    (lambda: bap.Polyhedron(G, 1, 0), "Polyhedron: lower must not exceed upper"),
+    (lambda: bap.Ball(-1), "Ball: radius must be at least 0, but radius = -1"),
+    (lambda: bap.Simplex(-2), "Simplex: total must be at least 0"),
+    (lambda: bap.Ball(1j), "Ball: radius must hold real numbers.*complex"),
+    (lambda: bap.Affine([[1, np.inf]], 0), "Affine: A must be finite"),
+    (lambda: bap.Ellipsoid([[1, 0], [0, -1]]), "Ellipsoid: Q must be positive semidefinite.* -1 to 1"),
+    (lambda: bap.Ellipsoid(BIG), "order 20000, past the limit of 16384.*Preimage"),
+    (lambda: bap.project(D + 1j, sets()), "point must hold real numbers"),
+    (lambda: bap.project("abc", sets()), "point must hold real numbers"),
+    (lambda: bap.project(D, [bap.Box]), r"sets\[0\] must be a ConvexSet"),
+    (lambda: bap.project(D, sets(), "dykstra"), "solver must be a solver"),
+    (lambda: bap.project(D, sets(h=H[:, None])), r"sets\[0\] \(Halfspaces\): b has shape \(2, 1\).*\(2,\)"),
+    (lambda: bap.project(D[:, None], bap.Box(-D, D)), r"sets\[0\] \(Box\): lower has shape \(3,\).*\(3, 1\)"),
+    (lambda: bap.project(D, bap.Ball(1, D[:, None])), r"center has shape \(3, 1\).*\(3,\)"),
+    (lambda: bap.project(H, sets()), r"A has shape \(2, 3\).*\(2,\)"),
+    (lambda: bap.project(D, bap.PSDCone()), r"PSDCone.*\(3,\).*square"),
+    (lambda: bap.project(D, bap.Simplex(axis=1)), r"axis is 1.*\(3,\)"),
+    (lambda: bap.project(D, bap.On(5, bap.Ball())), r"sets\[0\] \(On\): where does not fit"),
+    (lambda: bap.project(D, bap.On([0, 0], bap.Ball())), "distinct entries"),
+    (lambda: bap.project(D, bap.Custom(jnp.sum)), r"fn returns shape \(\) for a point of shape \(3,\)"),
+    (lambda: bap.project(D, bap.Ball(bap.PerPoint(H))), "PerPoint.*project_batch"),
+    (lambda: bap.project_batch([D] * np.ones((3, 1)), bap.Ball(bap.PerPoint(H))), r"\(2,\) for 3 points"),
+    (lambda: bap.project(D, sets(), metric=[1, 0, 1]), "metric must be positive, but has the weight 0"),
+    (lambda: bap.project(D, sets(), metric=-np.eye(3)), "metric must be positive definite"),
+    (lambda: bap.project(D, sets(), metric=H), r"metric has shape \(2,\).*\(3,\)"),
+    (lambda: bap.project(D, sets(), init=[None]), "init has 1 duals for 2 sets"),
+    (lambda: bap.project(D, sets(), init=[D, None]), r"sets\[0\].*init has a dual of shape \(3,\).*\(2,\)"),
+    (lambda: bap.project(np.float32(D), sets(), rtol=1e-9), "jax_enable_x64"),
+    (lambda: bap.project(D, sets(), max_steps=-1), "max_steps must be at least 0"),
+    (lambda: bap.SimultaneousDykstra([1, -1]), "weights must be positive"),
+    (lambda: bap.project(D, sets(), bap.SimultaneousDykstra([1, 1, 1])), "weights has 3 entries for 2 sets"),
+    (lambda: bap.project(D, sets(), bap.TwoLevelDykstra(((0, 1), 1))), "groups must name each of the 2 sets"),
+    (lambda: bap.Momentum(bap.Auto()), "cannot be Auto"),
+    (lambda: bap.trace(D, sets(), bap.Dykstra(), steps=10**9), "37.3 GiB, past the limit of 4 GiB"),
+    (
+        lambda: bap.solve(D, bap.Halfspaces(np.ones((9000, 3)), 1), bap.SHQPDykstra()),
+        "9000 halfspaces.*max_halfspaces",
+    ),
+    (lambda: bap.nearest_correlation(G), r"square.*\(2, 3\)"),
+    (lambda: bap.Projection(sets(), tolerance=1), "tolerance"),
+]
+
+
+@pytest.mark.parametrize(("call", "message"), BAD)
+def test_bad_input_names_the_argument_and_the_cause(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
