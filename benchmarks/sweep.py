@@ -5,7 +5,7 @@ Each family draws problems of one shape, so that it compiles once. All but `disj
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -177,13 +177,11 @@ def run_family(family: Callable[..., Case], count: int, seed: int, solver: objec
     return tally
 
 
-def main(count: int, seed: int, solvers: Sequence[object] = (None,)) -> None:
-    columns = [*bap.Status.__members__, "wrong", "falsely infeasible"]
-    for solver in solvers:
-        table(["family", *columns])
-        total = Counter()
-        for family in FAMILIES:
-            tally = run_family(family, count, seed, solver)
-            total.update(tally)
-            row(family.__name__, *(tally[column] for column in columns))
-        row("all", *(total[column] for column in columns))
+def main(count: int, seed: int) -> None:
+    columns, total = [*bap.Status.__members__, "wrong", "falsely infeasible"], Counter()
+    table(["family", *columns])
+    for family in FAMILIES:
+        tally = run_family(family, count, seed)
+        total.update(tally)
+        row(family.__name__, *(tally[column] for column in columns))
+    row("all", *(total[column] for column in columns))

@@ -14,7 +14,7 @@ class Timing(NamedTuple):
 
 
 def timed(fn: Callable[[], Any], seconds: float = 2.0) -> Timing:
-    """Call `fn` once, then for about `seconds` more, and at least twice unless it is very slow."""
+    """Call `fn` once, then again until `seconds` have passed."""
 
     def once() -> tuple[Any, float]:
         start = time.perf_counter()
@@ -22,7 +22,7 @@ def timed(fn: Callable[[], Any], seconds: float = 2.0) -> Timing:
 
     result, first = once()
     times = [once()[1]]
-    while sum(times) < seconds or (len(times) < 2 and times[0] < 10):
+    while sum(times) < seconds:
         times.append(once()[1])
     return Timing(result, first, min(times))
 

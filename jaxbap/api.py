@@ -1,5 +1,6 @@
 """The public calls."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbap.batching import solve_many
+from jaxbap.devices import with_automatic_axes
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, as_point, count
 from jaxbap.problem.stacks import as_sets
@@ -27,7 +29,10 @@ MAX_TRACE_BYTES = 4 * 2**30
 
 @eqx.filter_jit
 def _solve_one(point: Any, init: Any, request: Request, whole: bool) -> Any:
-    return answer(solve_one(point, init, request), whole)
+    return answer(with_automatic_axes(solve_one, point, init, request), whole)
+
+
+_trace_one = eqx.filter_jit(functools.partial(with_automatic_axes, trace_one))
 
 
 def _single(
@@ -188,7 +193,7 @@ def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: In
             f"A trace of {steps} steps of {request.layout.size} entries takes {size / 2**30:.1f} GiB, past the "
             f"limit of {MAX_TRACE_BYTES // 2**30} GiB. Ask for fewer steps, or use solve, which keeps no history."
         )
-    return trace_one(point, start, request, int(steps))[0]
+    return _trace_one(point, start, request, int(steps), True)[0]
 
 
 def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
@@ -199,5 +204,5 @@ def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
     True
     """
     point, _, request = _single(point, sets, Greedy(), None)
-    duals = trace_one(point, None, request, count(steps, "steps", least=0), record=False)[1]
+    duals = _trace_one(point, None, request, count(steps, "steps", least=0), False)[1]
     return unstack(duals, tuple(stack.indices for stack in request.stacks), 0)[: request.sets]

@@ -1,5 +1,6 @@
 """A batch of points: in chunks, so that memory is bounded, and across devices."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -9,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
-from jaxbap.inputs import is_per_point, is_traced
+from jaxbap.devices import automatic, placement, with_automatic_axes
+from jaxbap.inputs import is_per_point
 from jaxbap.numerics import tmap
 from jaxbap.problem.geometry import entries
 from jaxbap.progress import advance_bar, new_bar
@@ -63,19 +65,6 @@ def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array 
     return one_chunk(data) if chunks == 1 else _padded(all_chunks, data, size, chunks)
 
 
-def _placement(points: Any, mesh: Mesh | None) -> tuple[Any, Any] | None:
-    """The mesh and the axes of it to shard the batch over: all of `mesh`, or as the points already are."""
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {mesh!r}")
-    leaf = jax.tree.leaves(points)[0]
-    sharding = jax.typeof(leaf).sharding if is_traced(leaf) else getattr(leaf, "sharding", None)
-    if isinstance(sharding, NamedSharding) and (mesh is None or mesh == sharding.mesh):
-        axes = sharding.spec[0] if len(sharding.spec) else None
-        if axes is not None:
-            return sharding.mesh, axes if isinstance(axes, tuple) else (axes,)
-    return None if mesh is None else (mesh, mesh.axis_names)
-
-
 def solve_many(
     points: Any,
     init: Any,
@@ -86,9 +75,11 @@ def solve_many(
     whole: bool,
 ) -> Any:
     """Solve for each of `points`."""
-    own, shared = eqx.partition(request, is_per_point, is_leaf=is_per_point)
-    data = (points, init, tmap(lambda marked: marked.value, own, is_leaf=is_per_point))
-    size, where = len(jax.tree.leaves(points)[0]), _placement(points, mesh)
+    marked = (request.stacks, request.metric)
+    own, (stacks, metric) = eqx.partition(marked, is_per_point, is_leaf=is_per_point)
+    shared = dataclasses.replace(request, stacks=stacks, metric=metric)
+    data = (points, init, tmap(lambda leaf: leaf.value, own, is_leaf=is_per_point))
+    size, where = len(jax.tree.leaves(points)[0]), placement(points, mesh)
     chunk_size, bar = chunk_size or _default_chunk(request), new_bar(size) if progress else None
 
     def solve_part(data: Any) -> Any:
@@ -105,8 +96,12 @@ def _solve_many(data: Any, request: Request, chunk_size: int, where: Any, bar: A
     size = len(jax.tree.leaves(data)[0])
 
     def on_device(data: Any, shared: Request, bar: Array | None) -> Any:
+        request = eqx.combine(shared, static)
+
         def one(item: Any) -> Any:
-            return answer(solve_one(*item[:2], eqx.combine(item[2], shared, static), vmapped=True), whole)
+            stacks, metric = eqx.combine(item[2], (request.stacks, request.metric))
+            own = dataclasses.replace(request, stacks=stacks, metric=metric)
+            return answer(solve_one(*item[:2], own, vmapped=True), whole)
 
         if size == 0:
             like = jax.eval_shape(one, tmap(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))
@@ -114,12 +109,13 @@ def _solve_many(data: Any, request: Request, chunk_size: int, where: Any, bar: A
         return _in_chunks(one, data, chunk_size, bar)
 
     if where is None or size == 0:
-        return on_device(data, shared, bar)
+        return with_automatic_axes(on_device, data, shared, bar)
     mesh, axes = where
-    spec, whole_copy = PartitionSpec(axes), PartitionSpec()
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(spec, whole_copy, whole_copy), out_specs=spec, check_vma=False
-    )
-    return _padded(
-        lambda data: sharded(data, shared, bar), data, size, math.prod(mesh.shape[a] for a in axes)
-    )
+    devices, spec = math.prod(mesh.shape[axis] for axis in axes), PartitionSpec(axes)
+    specs = {"in_specs": (spec, PartitionSpec(), PartitionSpec()), "out_specs": spec}
+
+    def on_mesh(data: Any, shared: Request, bar: Array | None) -> Any:
+        sharded = jax.shard_map(on_device, mesh=automatic(mesh), check_vma=False, **specs)
+        return _padded(lambda data: sharded(data, shared, bar), data, size, devices)
+
+    return with_automatic_axes(on_mesh, data, shared, bar, over=None if size % devices else axes)

@@ -1,15 +1,16 @@
 """Turn a failed solve into an error that gives the cause and the remedy."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbap.inputs import is_readable
-from jaxbap.numerics import any_in_batch, tmap
+from jaxbap.devices import with_automatic_axes
+from jaxbap.inputs import is_readable, is_traced
+from jaxbap.numerics import tmap
 from jaxbap.problem.stacks import describe
 from jaxbap.problem.tolerance import FLOAT64_REMEDY
 from jaxbap.stopping import Status
@@ -19,14 +20,51 @@ class ProjectionError(RuntimeError):
     """`project` could not show that its answer is right."""
 
 
-def _explain(
-    status: np.ndarray, steps: np.ndarray, conflict: np.ndarray, names: list[str], single: bool
-) -> str:
-    failed = np.flatnonzero(status != Status.CONVERGED)
-    first = failed[0]
-    cause = Status(int(status.ravel()[first]))
+class _Failure(NamedTuple):
+    """How many of so many points failed, and the first that did."""
+
+    failed: Any
+    points: Any
+    first: Any
+    status: Any
+    steps: Any
+    conflict: Any
+
+
+def _merged(each: _Failure) -> _Failure:
+    """One summary from those along a leading axis."""
+    i = jnp.argmax(each.failed > 0)
+    first = tmap(lambda a: a[i], each)
+    return first._replace(
+        failed=each.failed.sum(), points=each.points.sum(), first=i * first.points + first.first
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _across_vmaps(failure: _Failure) -> _Failure:
+    return failure
+
+
+@_across_vmaps.def_vmap
+def _(size: int, batched: Any, failure: _Failure) -> tuple[_Failure, _Failure]:
+    each = tmap(lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *a.shape)), failure, batched[0])
+    return _across_vmaps(_merged(each)), tmap(lambda _: False, failure)
+
+
+@jax.jit
+def _summary(status: Array, steps: Array, conflict: Array) -> _Failure:
+    def summarise(status: Array, steps: Array, conflict: Array) -> _Failure:
+        failed, ones = (status != Status.CONVERGED).astype(int), jnp.ones(status.shape, int)
+        failure = _Failure(failed, ones, 0 * ones, status, steps, conflict)
+        return _across_vmaps(_merged(failure) if status.ndim else failure)
+
+    return with_automatic_axes(summarise, status, steps, conflict)
+
+
+def _explain(failure: _Failure, names: list[str], single: bool) -> str:
+    cause = Status(int(failure.status))
     if cause is Status.INFEASIBLE:
-        named = [names[i] for i in np.flatnonzero(conflict.reshape(status.size, -1)[first])]
+        named = [names[i] for i in np.flatnonzero(failure.conflict)]
         listed = ", ".join(named[:10]) + (f" and {len(named) - 10} more" if len(named) > 10 else "")
         text = f"the intersection is empty: the constraints of {listed} contradict each other. Relax or remove one."
     elif cause is Status.INVALID:
@@ -37,38 +75,36 @@ def _explain(
         )
     else:
         text = (
-            f"not converged after {steps.ravel()[first]} steps. The sets may meet at a thin angle, or barely at "
+            f"not converged after {failure.steps} steps. The sets may meet at a thin angle, or barely at "
             "all. Raise max_steps, loosen rtol, or try Auto() or SHQPDykstra()."
         ) + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
-    where = f"{len(failed)} of {status.size} points failed. Point {first} is " if status.ndim else ""
+    where = (
+        f"{failure.failed} of {failure.points} points failed. Point {failure.first} is "
+        if failure.points > 1
+        else ""
+    )
     return f"{where}{cause.name}: {text} To get a status in place of this error, use solve or throw=False."
 
 
 def checked(x: Any, status: Array, steps: Array, conflict: Array, sets: Sequence[Any], dtype: Any) -> Any:
     """`x`, if every status is `CONVERGED`. Under a transformation the error comes at run time."""
 
-    def fail(*evidence: Any) -> Any:
-        status, steps, conflict = map(np.asarray, evidence)
-        if np.any(status != Status.CONVERGED):
-            names = [describe(*entry) for entry in enumerate(sets)]
-            raise ProjectionError(_explain(status, steps, conflict, names, dtype == np.float32))
-        return np.ones(status.shape, bool)
+    def fail(failure: _Failure) -> NoReturn:
+        names = [describe(*entry) for entry in enumerate(sets)]
+        raise ProjectionError(_explain(tmap(np.asarray, failure), names, dtype == np.float32))
 
-    if is_readable(status):
-        fail(status, steps, conflict)
+    if not status.size or (is_readable(status) and np.all(np.asarray(status) == Status.CONVERGED)):
         return x
-    if not isinstance(status, jax.core.Tracer):  # spread over processes, which must all raise
-        fail(*jax.jit(_worst)(status, steps, conflict))
-        return x
+    failure = _summary(status, steps, conflict)
+    if not is_traced(failure):  # the summary is whole in every process, so all of them raise
+        return fail(failure) if failure.failed else x
 
-    def call_back() -> Array:
-        result = jax.ShapeDtypeStruct(status.shape, bool)
-        return jax.pure_callback(fail, result, status, steps, conflict, vmap_method="broadcast_all").all()
+    def check(failure: _Failure) -> Array:
+        result = jax.ShapeDtypeStruct((), bool)
+        return lax.cond(
+            failure.failed > 0, lambda: jax.pure_callback(fail, result, failure), lambda: jnp.array(True)
+        )
 
-    passed = lax.cond(any_in_batch(status != Status.CONVERGED), call_back, lambda: jnp.array(True))
     # Both x and its gradient depend on the check, so that the compiler keeps it.
+    passed = with_automatic_axes(check, failure)
     return tmap(lambda leaf: leaf * passed, x)
-
-
-def _worst(status: Array, steps: Array, conflict: Array) -> tuple[Array, Array, Array]:
-    return status.max(), steps.max(), conflict.any(0)

@@ -98,7 +98,7 @@ def opaque(tree: T) -> T:
 def each(fn: Callable[..., T], size: int, *stacks: Any) -> T:
     """`vmap` over pytrees with a leading axis of `size`. One member skips it: XLA's code is then faster."""
     arrays, rest = eqx.partition(stacks, eqx.is_array)
-    if size > 1:
+    if size != 1:
         return eqx.filter_vmap(fn, axis_size=size)(*stacks)
     result = fn(*eqx.combine(tmap(lambda leaf: leaf[0], arrays), rest))
     return tmap(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, result)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxbap.devices import with_automatic_axes
 from jaxbap.inputs import Layout, as_point, count, has_per_point, is_per_point, is_traced
 from jaxbap.numerics import constant, precise, tmap
 from jaxbap.problem.geometry import Geometry, measure
@@ -36,8 +37,12 @@ class Request(eqx.Module):
 @eqx.filter_jit
 @precise
 def factorise(stacks: tuple[Stack, ...], metric: Any, solver: Solver, layout: Layout) -> tuple[Geometry, Any]:
-    geometry = measure(*layout.cast((stacks, metric)), layout)
-    return geometry, solver.factorise(constant(geometry.blocks))
+
+    def work(stacks: tuple[Stack, ...], metric: Any) -> tuple[Geometry, Any]:
+        geometry = measure(stacks, metric, layout)
+        return geometry, solver.factorise(constant(geometry.blocks))
+
+    return with_automatic_axes(work, *layout.cast((stacks, metric)))
 
 
 _remembered: dict[Any, Any] = {}  # factors, for as long as the sets that they belong to live

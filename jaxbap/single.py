@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -56,12 +55,11 @@ def solve_one(point: Any, init: Any, request: Request, vmapped: bool = False) ->
     )
 
 
-@eqx.filter_jit
 @precise
 def trace_one(
-    point: Any, init: Any, request: Request, steps: int, record: bool = True
+    point: Any, init: Any, request: Request, steps: int, record: bool
 ) -> tuple[Any, tuple[Any, ...]]:
-    """The history of exactly `steps` steps, and the last duals."""
+    """The history of exactly `steps` steps if `record`, and the last duals."""
     frame, problem, factors, start = constant(_set_up(point, init, request))
     solver = request.layout.cast(request.solver).plan(problem, factors).solver
 

@@ -23,14 +23,16 @@ def thread_count(size: int, data: Any, request: Request) -> int:
 
     Nor may the loop call LAPACK, which waits for XLA's own threads: two such calls at once can deadlock.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1 or is_traced((data, request)):
-        return 1
-    if request.factors is None or not isinstance(request.solver, Auto) or _staging():
+    if request.factors is None or not isinstance(request.solver, Auto):
         return 1
     blocks = request.factors[0].blocks
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    worthwhile = min(cores, size // 32, size * entries(blocks) // _LEAST_ENTRIES)
-    return max(1, worthwhile) if all(block.cheap for block in blocks) else 1
+    threads = min(cores, size // 32, size * entries(blocks) // _LEAST_ENTRIES)
+    if threads < 2 or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 1
+    return (
+        threads if all(b.cheap for b in blocks) and not is_traced((data, request)) and not _staging() else 1
+    )
 
 
 def _staging() -> bool:

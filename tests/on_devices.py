@@ -30,12 +30,15 @@ def project(points, radii, **options):
 def local():
     mesh = Mesh(np.array(jax.devices()).reshape(2, 2), ("a", "b"))
     explicit = jax.make_mesh((4,), ("points",), axis_types=(jax.sharding.AxisType.Explicit,))
+    np.testing.assert_allclose(project(POINTS[:11], RADII[:11], mesh=mesh), EXACT[:11], atol=1e-9)
     for each in (mesh, explicit):
-        np.testing.assert_allclose(project(POINTS[:11], RADII[:11], mesh=each), EXACT[:11], atol=1e-9)
         sharded = jax.device_put(POINTS, NamedSharding(each, PartitionSpec(each.axis_names)))
         x = project(sharded, RADII)
         assert x.sharding.is_equivalent_to(sharded.sharding, 2)
         np.testing.assert_allclose(x, EXACT, atol=1e-9)
+
+    x = jax.jit(lambda points: project(points, RADII, mesh=explicit))(sharded)
+    assert x.sharding.is_equivalent_to(sharded.sharding, 2)
 
     def loss(points):
         return (project(points, RADII, mesh=mesh, throw=False) ** 2).sum()

@@ -53,7 +53,7 @@ def test_working_memory_does_not_grow_with_the_batch():
     sets = polytope().sets
 
     def memory(points):
-        lowered = jax.jit(lambda D: bap.project_batch(D, sets)).lower(
+        lowered = jax.jit(lambda D: bap.project_batch(D, sets, throw=False)).lower(
             jax.ShapeDtypeStruct((points, 16), float)
         )
         return lowered.compile().memory_analysis().temp_size_in_bytes
@@ -84,7 +84,7 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name, worklo
     text = jax.export.export(jax.jit(gradient), platforms=["cuda", "tpu"])(
         np.float32(w.points), w.sets
     ).mlir_module()
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\S*callback|stablehlo.send", text)
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     assert products or workload == "birkhoff"

@@ -74,7 +74,11 @@ def test_derivative_in_the_point_and_the_parameters(name):
 
     def move(leaf, t):
         is_mask = leaf is getattr(convex_set, "mask", None)
-        return leaf + t * np.nan_to_num(leaf, posinf=1, neginf=1) if isinstance(leaf, np.ndarray) and not is_mask else leaf
+        return (
+            leaf + t * np.nan_to_num(leaf, posinf=1, neginf=1)
+            if isinstance(leaf, np.ndarray) and not is_mask
+            else leaf
+        )
 
     def fn(u):
         return jax.tree.map(lambda leaf: move(leaf, u[-1]), convex_set).project(u[:-1].reshape(shape))

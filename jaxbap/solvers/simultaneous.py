@@ -4,6 +4,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jaxbap.devices import as_mesh
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.halfspaces import as_qp
 from jaxbap.solvers.tree import ProductSpace, as_weights
@@ -31,4 +32,4 @@ class SimultaneousDykstra(ProductSpace):
         self.weights = as_weights(weights, self)
         self.shqp = bool(shqp)
         self.qp = as_qp(qp, self)
-        self.mesh = mesh
+        self.mesh = as_mesh(mesh)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxbap.devices import automatic
 from jaxbap.inputs import as_floats, is_readable
 from jaxbap.numerics import length, tmap
 from jaxbap.problem.problem import Duals, Problem, owners
@@ -100,9 +101,8 @@ class ProductSpace(Solver):
         """Shard each stack's duals over the mesh. The compiler makes the sets and their work follow."""
         if self.mesh is None:
             return y
-        mesh = Mesh(self.mesh.devices, self.mesh.axis_names)
-        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-        return [lax.with_sharding_constraint(u, sharding) if len(u) >= mesh.size else u for u in y]
+        sharding = NamedSharding(automatic(self.mesh), PartitionSpec(self.mesh.axis_names))
+        return [lax.with_sharding_constraint(u, sharding) if len(u) >= self.mesh.size else u for u in y]
 
     def init(self, problem: Problem, y: Duals | None) -> State:
         """Proposition 5.4: x = d − Σ λᵢyᵢ, and λᵢyᵢ is the dual that every other solver keeps."""

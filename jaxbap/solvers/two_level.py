@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxbap.devices import as_mesh
 from jaxbap.problem.block import Block
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.halfspaces import as_qp
@@ -50,7 +51,7 @@ class TwoLevelDykstra(ProductSpace):
         self.weights = as_weights(weights, self)
         self.shqp = bool(shqp)
         self.qp = as_qp(qp, self)
-        self.mesh = mesh
+        self.mesh = as_mesh(mesh)
 
     def factorise(self, blocks: tuple[Block, ...]) -> None:
         sets = sum(len(block.owners) for block in blocks)

@@ -1,0 +1,54 @@
+"""`python -m benchmarks [command] [names]`. Prints Markdown tables."""
+
+import argparse
+import platform
+from pathlib import Path
+
+import jax
+
+from benchmarks import scale, solvers, speed, sweep, training
+from benchmarks.workloads import WORKLOADS
+
+COMMANDS = {
+    "speed": "the workloads beside the peers (the default)",
+    "solvers": "steps and time of every solver",
+    "latency": "warm starts, a single point, and compile time against the number of sets",
+    "scale": f"large problems, with peak memory: {', '.join(scale.CASES)}",
+    "sweep": "count wrong answers on random problems",
+    "training": "train a network through the layer",
+}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:<9} {text}" for name, text in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", epilog=f"commands:\n{listing}", formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("command", nargs="?", choices=COMMANDS, default="speed")
+    parser.add_argument("names", nargs="*", help=f"workloads; by default all of {', '.join(WORKLOADS)}")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--count", type=int, default=1300, help="for sweep: problems in each family")
+    parser.add_argument("--no-peers", action="store_true", help="for speed: jaxbap alone")
+    parser.add_argument(
+        "--output", type=Path, help="for speed: a folder for the figures as JSON, and the chart"
+    )
+    options = parser.parse_args()
+    known = scale.CASES if options.command == "scale" else WORKLOADS
+    if unknown := set(options.names) - set(known):
+        parser.error(f"unknown names {sorted(unknown)}; choose from {list(known)}")
+    names = options.names or list(known)
+
+    jax.config.update("jax_enable_x64", True)
+    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, Python {platform.python_version()}")
+    {
+        "speed": lambda: speed.main(names, options.seed, not options.no_peers, options.output),
+        "solvers": lambda: solvers.compare(names, options.seed),
+        "latency": lambda: solvers.latency(names, options.seed),
+        "scale": lambda: scale.main(names),
+        "sweep": lambda: sweep.main(options.count, options.seed),
+        "training": training.main,
+    }[options.command]()
+
+
+if __name__ == "__main__":
+    main()
