@@ -169,3 +169,18 @@ def test_monotone_matches_scipy(z):
 def test_custom_takes_optax_projections():
     custom = bap.Custom(optax.projections.projection_simplex, 2.0)
     np.testing.assert_allclose(custom.project(v), bap.Simplex(2).project(v), atol=1e-14)
+
+
+@pytest.mark.parametrize("negative", [3, 60])
+def test_a_large_matrix_with_few_or_many_negative_eigenvalues(negative):
+    rng = np.random.default_rng(negative)
+    V, along = np.linalg.qr(rng.normal(size=(130, 130)))[0], rng.normal(size=(130, 130))
+    z = V * (np.arange(130) - negative + 0.5) @ V.T
+
+    def by_numpy(z):
+        w, V = np.linalg.eigh((z + z.T) / 2)
+        return V * w.clip(0) @ V.T
+
+    x, tangent = jax.jvp(bap.PSDCone().project, (z,), (along,))
+    np.testing.assert_allclose(x, by_numpy(z), atol=1e-11)
+    np.testing.assert_allclose(tangent, (by_numpy(z + 1e-5 * along) - by_numpy(z - 1e-5 * along)) / 2e-5, atol=1e-7)

@@ -5,14 +5,15 @@ So their derivatives are written out, with divided differences.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbap.inputs import check_order, parameter
-from jaxbap.numerics import eps, nonzero, precise
+from jaxbap.numerics import any_in_batch, eps, nonzero, precise
 from jaxbap.sets.balls import L1Ball
 from jaxbap.sets.base import BuiltIn, check_scalar, finite, non_negative
 
@@ -67,8 +68,17 @@ def _(primals: Any, tangents: Any) -> Any:
     return (U, s, V), (dU, jnp.diag(A), V @ (both - opposed))
 
 
+def _on_lowest(fn: Callable[[int], Array], below: Array) -> Array:
+    """`fn(k)` for a k that covers the eigenvalues `below` the floor: a small one for a nearly valid matrix."""
+    n = len(below)
+    if n < 128:
+        return fn(n)
+    return lax.cond(any_in_batch(below[n // 32]), lambda: fn(n), lambda: fn(n // 32))
+
+
 def _lifted(X: Array, floor: Array, w: Array, V: Array) -> Array:
-    return X + _symmetric((V * jnp.maximum(floor - w, 0)) @ V.T)
+    lift = jnp.maximum(floor - w, 0)
+    return X + _symmetric(_on_lowest(lambda k: (V[:, :k] * lift[:k]) @ V[:, :k].T, w < floor))
 
 
 @jax.custom_jvp
@@ -82,8 +92,13 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (X, floor), (dX, dfloor) = primals, tangents
     w, V = _eigh(X)
     slopes = _divided_differences(-w, jnp.where(w < floor, floor - w, 0), w < floor)
-    A = dfloor * jnp.eye(len(w), dtype=w.dtype) - V.T @ dX @ V
-    return _lifted(X, floor, w, V), dX + V @ (slopes * A) @ V.T
+
+    def change(k: int) -> Array:
+        """Past k, slopes that are not zero lie in the first k rows or, as their mirror image, columns."""
+        A = dfloor * jnp.eye(k, len(w), dtype=w.dtype) - V[:, :k].T @ dX @ V
+        return V[:, :k] @ ((slopes[:k] * jnp.where(jnp.arange(len(w)) < k, 1, 2) * A) @ V.T)
+
+    return _lifted(X, floor, w, V), dX + _symmetric(_on_lowest(change, w < floor))
 
 
 def _shrunk(s: Array, radius: Array, nuclear: bool) -> Array:
