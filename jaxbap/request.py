@@ -68,10 +68,12 @@ def _shared_factors(request: Request, sets: tuple[ConvexSet, ...]) -> Any:
     key = (*map(id, owners), request.layout, jax.tree.structure(solver), jax.config.jax_enable_x64)
     if key in _remembered:
         return _remembered[key][0]
-    with jax.core.eval_context():
-        factors = factorise(stacks, request.metric, solver, request.layout)
-    if not is_traced(factors):
-        _remembered[key] = factors, [weakref.ref(o, lambda _: _remembered.pop(key, None)) for o in owners]
+    try:
+        with jax.core.eval_context():
+            factors = factorise(stacks, request.metric, solver, request.layout)
+    except jax.errors.UnexpectedTracerError:  # a user's function closes over traced values
+        return factorise(stacks, request.metric, solver, request.layout)
+    _remembered[key] = factors, [weakref.ref(owner, lambda _: _remembered.pop(key, None)) for owner in owners]
     return factors
 
 

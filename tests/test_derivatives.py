@@ -152,3 +152,10 @@ def test_under_scan_and_with_memory_that_ignores_the_steps():
     short, long = (jax.jit(jax.grad(loss), static_argnums=1).lower(1.0, n).compile() for n in (1000, 10**7))
     assert short(1.0) == pytest.approx(1.4)
     assert long.memory_analysis().temp_size_in_bytes == short.memory_analysis().temp_size_in_bytes
+
+
+def test_a_linear_function_that_closes_over_the_only_traced_value():
+    def fn(t):
+        return bap.project(jnp.array([0.0, 3]), bap.Preimage(lambda x: t * jnp.diff(x), bap.Ball()))[1]
+
+    assert jax.grad(fn)(2.0) == pytest.approx(-1 / 8)  # x[1] = 1.5 + 0.5 / t
