@@ -199,7 +199,7 @@ def _ladder(name: str, *values: Any) -> Callable[[str], list[dict[str, Any]]]:
 
 def _pinet_settings(workload: str) -> list[dict[str, Any]]:
     sigma = {"dc3": 3.0, "dc3-large": 10.0}.get(workload, 0.2)
-    return [{"sigma": sigma, "n_iter": round(30 * 1.15**k)} for k in range(28)]
+    return [{"sigma": sigma, "n_iter": round(70 * 1.12**k)} for k in range(24)]
 
 
 def _pinet_gradient_settings(workload: str) -> list[dict[str, Any]]:
@@ -250,7 +250,11 @@ PEERS = [
         numpy_loop,
     ),
     Peer(
-        "statsmodels", "statsmodels", {"correlation": 32}, _ladder("n_fact", 2, 5, 100), statsmodels_nearest
+        "statsmodels",
+        "statsmodels",
+        {"correlation": 32},
+        _ladder("n_fact", 1, 1.5, 2, 5),
+        statsmodels_nearest,
     ),
 ]
 

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import importlib.util
+import itertools
 import json
 import warnings
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ import numpy as np
 import jaxbap as bap
 from benchmarks.models import error, reference
 from benchmarks.peers import GRADIENT_PEERS, PEERS, Peer
-from benchmarks.timing import figure, table, timed
+from benchmarks.timing import figure, row, table, timed
 from benchmarks.workloads import WORKLOADS, Workload
 from jaxbap.inputs import is_per_point
 
@@ -104,54 +105,55 @@ def measure(name: str, seed: int, peers: bool) -> Record:
     return record
 
 
-def comparisons(records: Sequence[Record]) -> list[tuple[str, Record, Record]]:
-    """For each target: its name, jaxbap's figures, and the fastest accurate peer's."""
+def comparisons(records: Sequence[Record]) -> list[tuple[str, float, float, Record]]:
+    """For each target: its name, jaxbap's time as called and under `jit`, and the fastest accurate peer."""
     found = []
-    for suffix, ours, theirs in (("", "float64", "peers"), (" gradient", "gradient", "gradient peers")):
+    for suffix, plain, jitted in (("", "float64", "jit"), (" gradient", "gradient", "gradient")):
         for record in records:
-            if rivals := [peer for peer in record[theirs] if peer["accurate"]]:
-                found.append((record["name"] + suffix, record[ours], min(rivals, key=lambda p: p["time"])))
+            if rivals := [peer for peer in record[f"{suffix} peers".strip()] if peer["accurate"]]:
+                times = record[plain]["time"], record[jitted]["time"]
+                found.append((record["name"] + suffix, *times, min(rivals, key=lambda peer: peer["time"])))
     return found
 
 
 def report(records: Sequence[Record]) -> None:
-    table(
-        ["workload", "jaxbap µs", "fastest peer", "its µs", "ratio", "target"],
-        [
-            [name, figure(ours["time"]), peer["name"], figure(peer["time"]), figure(ratio := peer["time"] / ours["time"]),
-             f"{TARGETS[name]}{'' if ratio >= TARGETS[name] else ', missed'}"]
-            for name, ours, peer in comparisons(records)
-        ],
-    )  # fmt: skip
-    table(
-        ["workload", "float64 µs", "error", "first call s", "float32 µs", "error", "under jit µs", "jit(vmap) µs",
-         "with gradient µs", "first call s"],
-        [
-            [r["name"], figure(r["float64"]["time"]), f"{r['float64']['error']:.0e}", f"{r['float64']['first']:.1f}",
-             figure(r["float32"]["time"]), f"{r['float32']['error']:.0e}", figure(r["jit"]["time"]),
-             figure(r["vmap"]["time"]), figure(r["gradient"]["time"]), f"{r['gradient']['first']:.1f}"]
-            for r in records
-        ],
-    )  # fmt: skip
-    table(
-        ["workload", "peer", "settings", "µs", "error"],
-        [
-            [r["name"] + suffix, p["name"], p["setting"], figure(p["time"]), f"{p['error']:.0e}" + ("" if p["accurate"] else ", too large")]
-            for suffix, key in (("", "peers"), (" gradient", "gradient peers"))
-            for r in records
-            for p in sorted(r[key], key=lambda p: p["time"])
-        ],
-    )  # fmt: skip
+    table(["workload", "jaxbap µs", "fastest peer", "its µs", "ratio", "ratio under jit", "target"])
+    for name, plain, jitted, peer in comparisons(records):
+        ratios = (f"{peer['time'] / ours:.1f}" for ours in (plain, jitted))
+        target = f"{TARGETS[name]}" + ("" if peer["time"] / plain >= TARGETS[name] else ", missed")
+        row(name, figure(plain), peer["name"], figure(peer["time"]), *ratios, target)
+
+    formats = {"time": figure, "error": "{:.0e}".format, "first": "{:.1f}".format}
+    columns = [
+        ("float64 µs", "float64", "time"),
+        ("error", "float64", "error"),
+        ("first call s", "float64", "first"),
+        ("float32 µs", "float32", "time"),
+        ("error", "float32", "error"),
+        ("under jit µs", "jit", "time"),
+        ("jit(vmap) µs", "vmap", "time"),
+        ("with gradient µs", "gradient", "time"),
+        ("first call s", "gradient", "first"),
+    ]
+    table(["workload", *(title for title, _, _ in columns)])
+    for record in records:
+        row(record["name"], *(formats[field](record[call][field]) for _, call, field in columns))
+
+    table(["workload", "peer", "settings", "µs", "error"])
+    for suffix, record in itertools.product(("", " gradient"), records):
+        for peer in sorted(record[f"{suffix} peers".strip()], key=lambda peer: peer["time"]):
+            verdict = f"{peer['error']:.0e}" + ("" if peer["accurate"] else ", too large")
+            row(record["name"] + suffix, peer["name"], peer["setting"], figure(peer["time"]), verdict)
 
 
 def chart(records: Sequence[Record], path: Path) -> None:
     import matplotlib.pyplot as plt
 
     found = comparisons(records)[::-1]
-    ratios = [peer["time"] / ours["time"] for _, ours, peer in found]
+    ratios = [peer["time"] / ours for _, ours, _, peer in found]
     _, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
-    bars = ax.barh([name for name, _, _ in found], np.array(ratios) - 1, left=1, color="tab:blue")
-    for bar, ratio, (_, _, peer) in zip(bars, ratios, found, strict=True):
+    bars = ax.barh([name for name, *_ in found], np.array(ratios) - 1, left=1, color="tab:blue")
+    for bar, ratio, (*_, peer) in zip(bars, ratios, found, strict=True):
         text = f" {ratio:.1f}× {peer['name'].rsplit(' ', 1)[0]}"
         ax.text(max(ratio, 1), bar.get_center()[1], text, va="center", fontsize=9)
     ax.axvline(1, color="black", linewidth=0.8)

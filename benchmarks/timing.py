@@ -1,7 +1,7 @@
 """Timing, and printing tables."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,8 +36,8 @@ def row(*cells: Any) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]] = ()) -> None:
+def table(header: Sequence[str]) -> None:
     """Start a Markdown table."""
     print()
-    for cells in (header, ["---"] * len(header), *rows):
+    for cells in (header, ["---"] * len(header)):
         row(*cells)

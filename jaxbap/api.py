@@ -52,7 +52,7 @@ def _batch(
     mesh: Mesh | None,
     progress: bool,
     **options: Any,
-) -> tuple[Any, ...]:
+) -> tuple[Any, Any, Request, int | None, Mesh | None, bool]:
     points = as_point(points, "points")
     shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
     if () in shapes or len({shape[0] for shape in shapes}) > 1:
@@ -122,7 +122,7 @@ def project(
     sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
     point, start, request = _single(point, sets, solver, init, **options)
     result = _solve_one(point, start, request, whole=False)
-    return checked(*result, sets, request.layout.dtype) if throw else result[0]
+    return checked(result, sets, request.layout.dtype) if throw else result[0]
 
 
 def solve_batch(
@@ -174,7 +174,7 @@ def project_batch(
     sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
     arguments = _batch(points, sets, solver, init, chunk_size, mesh, progress, **options)
     result = solve_many(*arguments, whole=False)
-    return checked(*result, sets, arguments[2].layout.dtype) if throw else result[0]
+    return checked(result, sets, arguments[2].layout.dtype) if throw else result[0]
 
 
 def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: Init = None) -> Trace:
@@ -190,8 +190,9 @@ def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: In
     )
     if size > MAX_TRACE_BYTES:
         raise ValueError(
-            f"A trace of {steps} steps of {request.layout.size} entries takes {size / 2**30:.1f} GiB, past the "
-            f"limit of {MAX_TRACE_BYTES // 2**30} GiB. Ask for fewer steps, or use solve, which keeps no history."
+            f"A trace of {steps} steps of {request.layout.size} entries takes {size / 2**30:.1f} GiB, "
+            f"past the limit of {MAX_TRACE_BYTES // 2**30} GiB. "
+            "Ask for fewer steps, or use solve, which keeps no history."
         )
     return _trace_one(point, start, request, int(steps), True)[0]
 

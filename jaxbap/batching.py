@@ -101,7 +101,7 @@ def _solve_many(data: Any, request: Request, chunk_size: int, where: Any, bar: A
         def one(item: Any) -> Any:
             stacks, metric = eqx.combine(item[2], (request.stacks, request.metric))
             own = dataclasses.replace(request, stacks=stacks, metric=metric)
-            return answer(solve_one(*item[:2], own, vmapped=True), whole)
+            return answer(solve_one(item[0], item[1], own, vmapped=True), whole)
 
         if size == 0:
             like = jax.eval_shape(one, tmap(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))
@@ -112,10 +112,12 @@ def _solve_many(data: Any, request: Request, chunk_size: int, where: Any, bar: A
         return with_automatic_axes(on_device, data, shared, bar)
     mesh, axes = where
     devices, spec = math.prod(mesh.shape[axis] for axis in axes), PartitionSpec(axes)
-    specs = {"in_specs": (spec, PartitionSpec(), PartitionSpec()), "out_specs": spec}
+    specs = (spec, PartitionSpec(), PartitionSpec())
 
     def on_mesh(data: Any, shared: Request, bar: Array | None) -> Any:
-        sharded = jax.shard_map(on_device, mesh=automatic(mesh), check_vma=False, **specs)
+        sharded = jax.shard_map(
+            on_device, mesh=automatic(mesh), in_specs=specs, out_specs=spec, check_vma=False
+        )
         return _padded(lambda data: sharded(data, shared, bar), data, size, devices)
 
     return with_automatic_axes(on_mesh, data, shared, bar, over=None if size % devices else axes)

@@ -51,7 +51,7 @@ class _Search(NamedTuple):
     gradient: Array
     t: Array
     initial: Array  # the gaps count as closed at a thousandth of this
-    count: Array
+    taken: Array
     closed: Array
     found: Array
 
@@ -69,15 +69,15 @@ def search(problem: Problem, x: Array, steps: Array) -> tuple[Ray, Array]:
         ray, gradient, size = Ray(x, y, c.sum()), problem.adjoint(y), length(y)
         change = gradient - s.gradient
         secant = -s.t * dot(s.gradient, change) / nonzero(dot(change, change))
-        t = jnp.where(secant > 0, jnp.minimum(secant, 30 * s.t), jnp.where(s.count == 0, s.t, 2 * s.t))
-        initial = jnp.where(s.count == 0, jnp.minimum(size, 0.01 * problem.size), s.initial)
+        t = jnp.where(secant > 0, jnp.minimum(secant, 30 * s.t), jnp.where(s.taken == 0, s.t, 2 * s.t))
+        initial = jnp.where(s.taken == 0, jnp.minimum(size, 0.01 * problem.size), s.initial)
         closed = ~(size > 1e-3 * initial + 16 * eps(x) * length(x))
-        return _Search(ray, gradient, t, initial, s.count + 1, closed, contradicts(problem, ray))
+        return _Search(ray, gradient, t, initial, s.taken + 1, closed, contradicts(problem, ray))
 
     # Where there is no common point, a QP can throw x far away.
     x = jnp.where(length(x) < 100 * problem.size * problem.stretch, x, problem.d)
     zero, no = jnp.zeros((), x.dtype), jnp.array(False)
     ray, t = Ray(x, problem.zeros(), zero), zero + 1 / max(problem.m, 1)
     start = _Search(ray, jnp.zeros_like(x), t, zero, jnp.int32(0), no, no)
-    end = lax.while_loop(lambda s: ~s.closed & ~s.found & (s.count < steps), step, start)
+    end = lax.while_loop(lambda s: ~s.closed & ~s.found & (s.taken < steps), step, start)
     return end.ray, end.found

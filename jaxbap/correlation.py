@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbap.api import project
-from jaxbap.inputs import Layout, as_array, as_floats, is_readable
+from jaxbap.inputs import Layout, as_array, as_floats, check_dense, is_readable
 from jaxbap.sets.entrywise import FixedEntries
 from jaxbap.sets.spectral import PSDCone
 
@@ -32,6 +32,7 @@ def nearest_correlation(
         raise ValueError(f"matrix must be square, but its shape is {matrix.shape}")
     if floor.shape != () or (is_readable(floor) and not 0 <= floor <= 1):
         raise ValueError(f"min_eigenvalue must be one number from 0 to 1, not {min_eigenvalue}")
+    check_dense(matrix, "matrix", "Repair its diagonal blocks one by one.")
     layout, n = Layout.of(matrix), len(matrix)
     point = matrix = jnp.asarray(matrix, layout.dtype)
     mask = diagonal = np.eye(n, dtype=bool)
@@ -44,6 +45,9 @@ def nearest_correlation(
         mask = fixed | fixed.T | diagonal
         values = jnp.where(fixed & fixed.T, (matrix + matrix.T) / 2, jnp.where(fixed, matrix, matrix.T))
         values = jnp.where(diagonal, 1, values)
+        # Fixed entries cannot take part in the last step below, so the floor itself must clear the error.
+        margin = 1e-7 if layout.dtype == np.float64 else 1e-4
+        floor = floor if is_readable(floor) and floor == 0 else jnp.maximum(floor, margin * (floor > 0))
     if weights is not None:
         weights = as_floats(weights, "weights")
         if is_readable(weights) and not np.all(np.asarray(weights) > 0):
@@ -59,5 +63,5 @@ def nearest_correlation(
         least = jnp.linalg.eigvalsh(lax.stop_gradient(x))[0]
         goal = jnp.maximum(floor, 4 * n * jnp.finfo(x.dtype).eps)
         share = jnp.where((floor > 0) & (least < goal), (goal - least) / (1 - least), 0)
-        x = jnp.where(mask, x, (1 - share) * x)
+        x = jnp.where(mask, x, (1 - lax.stop_gradient(share)) * x)
     return x.astype(layout.dtypes[0])

@@ -66,12 +66,13 @@ def _explain(failure: _Failure, names: list[str], single: bool) -> str:
     if cause is Status.INFEASIBLE:
         named = [names[i] for i in np.flatnonzero(failure.conflict)]
         listed = ", ".join(named[:10]) + (f" and {len(named) - 10} more" if len(named) > 10 else "")
-        text = f"the intersection is empty: the constraints of {listed} contradict each other. Relax or remove one."
+        text = f"the intersection is empty: the constraints of {listed} contradict each other. "
+        text += "Relax or remove one."
     elif cause is Status.INVALID:
         text = (
-            "the point holds NaN or infinity, or a traced or PerPoint parameter is not acceptable (NaN, crossed "
-            "bounds, a negative radius, an indefinite matrix, a Preimage function that is not linear), or a "
-            "projection returned NaN. Check the inputs."
+            "the point holds NaN or infinity, or a traced or PerPoint parameter is not acceptable (NaN, "
+            "crossed bounds, a negative radius, an indefinite matrix, a Preimage function that is not "
+            "linear), or a projection returned NaN. Check the inputs."
         )
     else:
         text = (
@@ -86,8 +87,9 @@ def _explain(failure: _Failure, names: list[str], single: bool) -> str:
     return f"{where}{cause.name}: {text} To get a status in place of this error, use solve or throw=False."
 
 
-def checked(x: Any, status: Array, steps: Array, conflict: Array, sets: Sequence[Any], dtype: Any) -> Any:
-    """`x`, if every status is `CONVERGED`. Under a transformation the error comes at run time."""
+def checked(answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype: Any) -> Any:
+    """The answer's x, if every status is `CONVERGED`. Under a transformation the error comes at run time."""
+    x, status, steps, conflict = answer
 
     def fail(failure: _Failure) -> NoReturn:
         names = [describe(*entry) for entry in enumerate(sets)]

@@ -116,6 +116,12 @@ def check_order(order: int, name: str, remedy: str) -> None:
         )
 
 
+def check_dense(matrix: Any, name: str, remedy: str) -> None:
+    """Refuse a dense matrix that is too large to factorise, before it is copied."""
+    if isinstance(matrix, np.ndarray | jax.Array) and matrix.ndim == 2:
+        check_order(min(matrix.shape), name, remedy)
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How one point, an array or a pytree, maps to the flat vector that the solvers work on."""

@@ -76,7 +76,7 @@ def sums(*terms: Array, axes: tuple[int, ...] | None = None) -> tuple[Array, ...
 
 
 def some(flags: Array) -> Array:
-    """`jnp.any` as one kernel. XLA compiles three for a plain reduction of over 32 entries, one for argmax."""
+    """`jnp.any` as one kernel. XLA makes three of a plain reduction past 32 entries, but one of argmax."""
     return flags.ravel()[jnp.argmax(flags)] if flags.size > 32 else jnp.any(flags)
 
 

@@ -11,6 +11,7 @@ from jaxbap.errors import checked
 from jaxbap.inputs import Layout
 from jaxbap.numerics import tmap
 from jaxbap.problem.stacks import as_sets
+from jaxbap.single import answer
 from jaxbap.solvers.base import Solver
 
 
@@ -42,9 +43,7 @@ def constrain(sets: Sets, solver: Solver | None = None) -> optax.GradientTransfo
         if params is None:
             raise ValueError("constrain needs params: call update(grads, state, params)")
         solution = solve(optax.apply_updates(params, updates), sets, solver, init=state.duals)
-        x = checked(
-            solution.x, solution.status, solution.steps, solution.conflict, sets, Layout.of(params).dtype
-        )
+        x = checked(answer(solution, whole=False), sets, Layout.of(params).dtype)
         return tmap(jnp.subtract, x, params), ConstrainState(solution.duals, solution.steps)
 
     return optax.GradientTransformation(init, update)

@@ -111,7 +111,14 @@ def paths(point: Any, traces: Traces, *, ax: Axes | None = None) -> Axes:
         raise ValueError(f"point must have 2 entries, but has {start.size}")
     for i, (name, trace) in enumerate(_labelled(traces).items()):
         path = np.vstack([start, _flat(trace.x, len(trace.violation))])
-        (line,) = ax.plot(*path.T, marker=".", linewidth=1.2, label=name, zorder=3)
+        (line,) = ax.plot(
+            *path.T,
+            marker=".",
+            linestyle=("-", "-", (0, (4, 4)), ":")[i % 4],
+            linewidth=1.3,
+            label=name,
+            zorder=3,
+        )
         ax.plot(*path[-1], "o", markersize=8 + 3 * i, fillstyle="none", color=line.get_color(), zorder=3)
     ax.plot(*start, "k*", markersize=11, label="point", zorder=4)
     ax.legend(fontsize="small")

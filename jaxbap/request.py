@@ -65,7 +65,7 @@ def _shared_factors(request: Request, sets: tuple[ConvexSet, ...]) -> Any:
     if not known:
         return factorise(stacks, request.metric, solver, request.layout)
     owners = (*sets, *([] if request.metric is None else [request.metric]))
-    key = (*map(id, owners), request.layout, jax.tree.structure(solver), jax.config.jax_enable_x64)
+    key = (*map(id, owners), request.layout, jax.tree.structure(solver), jax.enable_x64.value)
     if key in _remembered:
         return _remembered[key][0]
     try:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxbap import loop
 from jaxbap.certificates import culprits, lower_bound
@@ -73,6 +73,6 @@ def trace_one(
     return history if record else None, frame.duals(solver.iterate(problem, state).y)
 
 
-def answer(solution: Solution, whole: bool) -> Solution | tuple[Any, Array, Array, Array]:
+def answer(solution: Solution, whole: bool) -> Any:
     """Unless `whole`, only what `project` needs, so that the compiler drops the rest."""
     return solution if whole else (solution.x, solution.status, solution.steps, solution.conflict)

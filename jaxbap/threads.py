@@ -1,4 +1,4 @@
-"""Use all of a CPU's cores. XLA runs a loop over cache-sized arrays on one, so each core gets its own call."""
+"""Use all of a CPU's cores. XLA runs a loop over cache-sized arrays on one, so each gets its own call."""
 
 import os
 from collections.abc import Callable
@@ -51,7 +51,7 @@ def _joined(parts: list[Any], size: int) -> Any:
 
 def in_threads(fn: Callable[[Any], Any], data: Any, size: int, threads: int) -> Any:
     """`fn` on equal parts of a batch, so that it compiles once. The last part may overlap the one before."""
-    part, x64 = -(-size // threads), jax.config.jax_enable_x64
+    part, x64 = -(-size // threads), jax.enable_x64.value
     data = tmap(np.asarray, data)
 
     def work(start: int) -> Any:

@@ -169,6 +169,8 @@ BAD = [
     (lambda: bap.Affine([[1, np.inf]], 0), "Affine: A must be finite"),
     (lambda: bap.Ellipsoid([[1, 0], [0, -1]]), "Ellipsoid: Q must be positive semidefinite.* -1 to 1"),
     (lambda: bap.Ellipsoid(BIG), "order 20000, past the limit of 16384.*Preimage"),
+    (lambda: bap.Affine(BIG, 0), "Affine: A needs a dense factorisation of order 20000.*sparse"),
+    (lambda: bap.project(BIG, bap.PSDCone()), "PSDCone.*order 20000"),
     (lambda: bap.project(D + 1j, sets()), "point must hold real numbers"),
     (lambda: bap.project("abc", sets()), "point must hold real numbers"),
     (lambda: bap.project(D, [bap.Box]), r"sets\[0\] must be a ConvexSet"),

@@ -183,4 +183,6 @@ def test_a_large_matrix_with_few_or_many_negative_eigenvalues(negative):
 
     x, tangent = jax.jvp(bap.PSDCone().project, (z,), (along,))
     np.testing.assert_allclose(x, by_numpy(z), atol=1e-11)
-    np.testing.assert_allclose(tangent, (by_numpy(z + 1e-5 * along) - by_numpy(z - 1e-5 * along)) / 2e-5, atol=1e-7)
+    np.testing.assert_allclose(
+        tangent, (by_numpy(z + 1e-5 * along) - by_numpy(z - 1e-5 * along)) / 2e-5, atol=1e-7
+    )

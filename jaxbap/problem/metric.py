@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,8 +11,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxbap.inputs import Layout, check_order, is_per_point, is_readable, parameter
 from jaxbap.numerics import largest_eigenvalue
 from jaxbap.sets.maps import Maps, Matrix, Scale
-
-_REMEDY = "Pass weights shaped like the point."
 
 
 class Metric(NamedTuple):
@@ -37,13 +36,14 @@ def as_metric(metric: Any, layout: Layout) -> Any:
     """The user's `metric` as one array, checked if its values are known."""
     if metric is None:
         return None
-    if isinstance(metric, list | tuple) and layout.structure.num_nodes > 1 and len(metric) != layout.size:
-        metric = {"weights": metric}
+    if isinstance(metric, list | tuple) and jax.tree.structure(metric) == layout.structure:
+        metric = {"weights": metric}  # a pytree like the point, which `parameter` flattens
+    if getattr(metric, "shape", None) == (layout.size, layout.size):
+        check_order(layout.size, "metric", "Pass weights shaped like the point.")
     metric = parameter(metric, "metric")
     if is_per_point(metric):
         return metric
-    if matrix := _is_matrix(metric.shape, layout):
-        check_order(layout.size, "metric", _REMEDY)
+    matrix = _is_matrix(metric.shape, layout)
     if is_readable(metric):
         W = np.asarray(metric, float)
         if not np.isfinite(W).all():

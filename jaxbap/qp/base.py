@@ -21,8 +21,8 @@ class HalfspaceQP(eqx.Module):
         """
         if len(normals) > MAX_HALFSPACES:
             raise ValueError(
-                f"The QP would hold {len(normals)} halfspaces, past the limit of {MAX_HALFSPACES}. Use Auto(), "
-                "or make it smaller with the solver's max_halfspaces, every or groups."
+                f"The QP would hold {len(normals)} halfspaces, past the limit of {MAX_HALFSPACES}. "
+                "Use Auto(), or make it smaller with the solver's max_halfspaces, every or groups."
             )
         if not len(normals):
             return start

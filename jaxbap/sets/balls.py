@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbap.inputs import check_order, is_per_point, is_readable, parameter
+from jaxbap.inputs import check_dense, is_per_point, is_readable, parameter
 from jaxbap.numerics import eps, nonzero, norm, precise, sums
 from jaxbap.sets.base import BuiltIn, ConvexSet, check_fits, check_scalar, finite, non_negative
 from jaxbap.sets.ordered import shrink_to_total
@@ -160,13 +160,12 @@ class Ellipsoid(BuiltIn):
     _rules: ClassVar = (finite("Q"), finite("center"))
 
     def __init__(self, Q: Any, center: Any = 0.0) -> None:
+        check_dense(Q, "Ellipsoid: Q", "With Q = FᵀF, use Preimage(F, Ball()).")
         self.Q = parameter(Q, "Ellipsoid: Q")
         self.center = parameter(center, "Ellipsoid: center")
         shared = not is_per_point(self.Q)
-        if shared:
-            if self.Q.ndim != 2 or self.Q.shape[0] != self.Q.shape[1]:
-                raise ValueError(f"Ellipsoid: Q must be a square matrix, but its shape is {self.Q.shape}")
-            check_order(len(self.Q), "Ellipsoid: Q", "With Q = FᵀF, use Preimage(F, Ball()).")
+        if shared and (self.Q.ndim != 2 or self.Q.shape[0] != self.Q.shape[1]):
+            raise ValueError(f"Ellipsoid: Q must be a square matrix, but its shape is {self.Q.shape}")
         self._enforce()
         if shared and is_readable(self.Q):
             matrix = np.asarray(self.Q, float)

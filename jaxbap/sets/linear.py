@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbap.inputs import parameter
+from jaxbap.inputs import check_dense, parameter
 from jaxbap.numerics import nonzero, norm
 from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Rule, check_fits, finite, project_by_solving
 from jaxbap.sets.entrywise import BOUND_RULES, Bounds
@@ -109,6 +109,7 @@ class Affine(_Rows):
     _rules: ClassVar = (finite("A"), finite("b"))
 
     def __init__(self, A: Any, b: Any) -> None:
+        check_dense(A, "Affine: A", "Pass A as a sparse matrix.")
         self.A = as_matrix(A, "Affine: A")
         self.b = parameter(b, "Affine: b")
         self._enforce()

@@ -69,7 +69,7 @@ def _(primals: Any, tangents: Any) -> Any:
 
 
 def _on_lowest(fn: Callable[[int], Array], below: Array) -> Array:
-    """`fn(k)` for a k that covers the eigenvalues `below` the floor: a small one for a nearly valid matrix."""
+    """`fn(k)` for a k that covers the eigenvalues `below` the floor: a small one if they are few."""
     n = len(below)
     if n < 128:
         return fn(n)

@@ -138,7 +138,7 @@ class DouglasRachford(Solver):
         return self.advance(problem, state, 1)
 
     def advance(self, problem: Problem, state: _State, steps: int) -> _State:
-        """The first step in full precision; the others as a small correction to it, for which float32 does."""
+        """The first step in full precision; the others as a correction to it, for which float32 does."""
         s, M = state.s, self.reduction.M
         p = _clip(s, self.lower, self.upper)
         first = _times(M, 2 * p - s) - p

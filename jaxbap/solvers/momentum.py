@@ -36,7 +36,7 @@ class Momentum(Accelerated):
         ahead = tmap(lambda u, v: u + beta * (u - v), y, before)
         new = self._step_from(problem, state.y[:skip] + ahead)
         if sum(map(len, problem.blocks[skip:])) > 1:
-            # A sweep over several sets is not symmetric, so momentum can spiral outwards without turning back.
+            # A sweep over several sets is not symmetric, so momentum can spiral out and never turn back.
             turned = new.residual > state.residual
         else:
             turned = dot(tmap(jnp.subtract, ahead, new.y[skip:]), tmap(jnp.subtract, new.y[skip:], y)) > 0

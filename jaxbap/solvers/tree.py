@@ -136,7 +136,7 @@ class ProductSpace(Solver):
             children = tmap(
                 lambda a, level=level: a.at[level.children].get(mode="fill", fill_value=0), handed
             )
-            handed, H, mu = jax.vmap(self._node)(*children, H, level.real)
+            handed, H, mu = jax.vmap(self._node)(children, H, level.real)
             old, new = (
                 problem.scale(mu[level.node, 0], share),
                 problem.scale(mu[level.node, 1 + level.place], y),
@@ -147,8 +147,9 @@ class ProductSpace(Solver):
         x = handed[0][0]
         return State(x, y, support, probe(problem, x, y), _Memory(own, shares, halfspaces))
 
-    def _node(self, xs: Array, lambdas: Array, N: Array, c: Array, H: Any, real: Array) -> Any:
+    def _node(self, children: Any, H: Any, real: Any) -> Any:
         """Average the children (line 7 of Algorithm 5.5), then project onto their halfspaces."""
+        xs, lambdas, N, c = children
         weight = lambdas.sum()
         x, H, mu = extra_set(self.qp, lambdas @ xs / weight, H, N * real, c * real, weight)
         return (x, weight, N.sum(0) + H[0], c.sum() + H[1]), H, mu
