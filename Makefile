@@ -31,5 +31,5 @@ EXTRAS_notebooks = [notebooks]
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/pip install -q -e ".$(EXTRAS_$*)"
+	.venv-$*/bin/pip install -q --no-compile -e ".$(EXTRAS_$*)"
 	touch $@

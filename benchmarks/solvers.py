@@ -33,7 +33,7 @@ def compare(workloads: Sequence[str], seed: int, points: int = 8, max_steps: int
         cells = []
         for name in workloads:
             large = "large" in name
-            w, limit = WORKLOADS[name](seed).first(1 if large else points), 150 if large else max_steps
+            w, limit = WORKLOADS[name](seed).first(1 if large else points), 100 if large else max_steps
             solution, _, best = timed(
                 lambda w=w, s=solver, k=limit: bap.solve_batch(w.points, w.sets, s, max_steps=k), 0
             )

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxbap.batching import solve_many
 from jaxbap.devices import with_automatic_axes
 from jaxbap.errors import checked
-from jaxbap.inputs import Layout, as_point, count
+from jaxbap.inputs import Layout, as_array, as_point, count
 from jaxbap.problem.stacks import as_sets
 from jaxbap.request import Request, make_request, stack_init
 from jaxbap.sets.base import ConvexSet
@@ -54,6 +54,8 @@ def _batch(
     **options: Any,
 ) -> tuple[Any, Any, Request, int | None, Mesh | None, bool]:
     points = as_point(points, "points")
+    if isinstance(points, list) and all(eqx.is_array(row) and row.ndim == 1 for row in points):
+        points = as_array(points, "points")  # a list of vectors is a batch of them, as a list of lists is
     shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
     if () in shapes or len({shape[0] for shape in shapes}) > 1:
         raise ValueError(

@@ -17,7 +17,7 @@ from jaxbap.inputs import is_per_point
 from jaxbap.numerics import tmap
 from jaxbap.problem.geometry import entries
 from jaxbap.progress import advance_bar, new_bar
-from jaxbap.request import Request
+from jaxbap.request import Request, factorise
 from jaxbap.single import answer, solve_one
 from jaxbap.threads import in_threads, thread_count
 
@@ -26,11 +26,15 @@ _CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an acce
 
 def _default_chunk(request: Request) -> int:
     if request.factors is None:  # each point has its own matrices and factors
-        each = sum(
-            math.prod(leaf.value.shape[1:])
-            for leaf in jax.tree.leaves(request, is_per_point)
-            if is_per_point(leaf)
+        stacks, metric = tmap(
+            lambda leaf: (
+                jax.ShapeDtypeStruct(leaf.value.shape[1:], leaf.value.dtype) if is_per_point(leaf) else leaf
+            ),
+            (request.stacks, request.metric),
+            is_leaf=is_per_point,
         )
+        factors = eqx.filter_eval_shape(factorise, stacks, metric, request.solver, request.layout)
+        each = sum(leaf.size for leaf in jax.tree.leaves(factors))
     else:
         each = entries(request.factors[0].blocks)
     budget = _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 16)

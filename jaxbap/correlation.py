@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxbap.api import project
 from jaxbap.inputs import Layout, as_array, as_floats, check_dense, is_readable
+from jaxbap.numerics import eps
 from jaxbap.sets.entrywise import FixedEntries
 from jaxbap.sets.spectral import PSDCone
 
@@ -60,8 +61,8 @@ def nearest_correlation(
     x = jnp.where(mask, values, (x + x.T) / 2)
     if not is_readable(floor) or floor > 0:
         # x is in the cone only to the tolerance. A step towards the identity makes up the rest.
-        least = jnp.linalg.eigvalsh(lax.stop_gradient(x))[0]
-        goal = jnp.maximum(floor, 4 * n * jnp.finfo(x.dtype).eps)
+        w = jnp.linalg.eigvalsh(lax.stop_gradient(x))
+        least, goal = w[0], jnp.maximum(floor, 2 * eps(x) * (w[-1] + 4 * n**0.5))
         share = jnp.where((floor > 0) & (least < goal), (goal - least) / (1 - least), 0)
         x = jnp.where(mask, x, (1 - lax.stop_gradient(share)) * x)
     return x.astype(layout.dtypes[0])

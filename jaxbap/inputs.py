@@ -76,12 +76,13 @@ def as_floats(value: Any, name: str, copy: bool = True) -> Any:
 
 
 def parameter(value: Any, name: str) -> Any:
-    """A set's numerical parameter. A dict is laid out as one vector, as a point of that structure is."""
+    """A set's numerical parameter."""
     if is_per_point(value):
         return tmap(lambda array: as_floats(array, name, copy=False), value)
     if isinstance(value, dict):
-        leaves = [leaf.ravel() for leaf in jax.tree.leaves(as_point(value, name))]
-        return (np if is_readable(leaves) else jnp).concatenate(leaves)
+        raise TypeError(
+            f"{name} must be an array. Sets see a pytree as one vector, as ravel_pytree gives it."
+        )
     return as_floats(value, name)
 
 
@@ -91,12 +92,14 @@ def as_point(point: Any, name: str) -> Any:
     def is_numbers(node: Any) -> bool:
         if not isinstance(node, list) and type(node) is not tuple:
             return False
-        return all(isinstance(item, numbers.Number) or is_numbers(item) for item in node)
+        return (bool(node) or node is point) and all(
+            isinstance(item, numbers.Number) or is_numbers(item) for item in node
+        )
 
-    point = tmap(lambda leaf: as_floats(leaf, name, copy=False), point, is_leaf=is_numbers)
-    if not jax.tree.leaves(point):
+    arrays = tmap(lambda leaf: as_floats(leaf, name, copy=False), point, is_leaf=is_numbers)
+    if not jax.tree.leaves(arrays):
         raise TypeError(f"{name} must be an array or a pytree of arrays, not {point!r}")
-    return point
+    return arrays
 
 
 def count(value: Any, name: str, least: int = 1) -> int:

@@ -14,6 +14,7 @@ from jaxbap.problem.block import Kind
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Plan, Solver
+from jaxbap.solvers.pivoting import Pivoting
 from jaxbap.stopping import Status, judge
 
 _LEAST_BEFORE_FINISH = 50  # a smaller `max_steps` asks for a cheap answer, which a dense finish is not
@@ -70,7 +71,7 @@ def _rescue(task: _Task, stalled: _Run, max_steps: int) -> Outcome:
     problem, finish = task.problem, task.plan.finish
     outcome = _outcome(task, task.plan.solver, stalled)
     ray, empty = Ray(outcome.x, outcome.y, outcome.support), jnp.array(False)
-    if finish is None or not finish.exact:
+    if not isinstance(finish, Pivoting):
         ray, empty = search(problem, outcome.x, jnp.clip(stalled.steps, 200, 2000))
     if finish is not None:
         budget = jnp.minimum(finish.plan(problem, None).max_steps, max_steps - stalled.steps) * ~empty
@@ -79,7 +80,7 @@ def _rescue(task: _Task, stalled: _Run, max_steps: int) -> Outcome:
             lambda run: _advance(task, finish, run, 1),
             _begin(task, finish, outcome.y)._replace(status=stalled.status),
         )
-        if finish.exact:
+        if isinstance(finish, Pivoting):
             ray = Ray(run.state.x, *finish.ray(problem, run.state))
             empty = contradicts(problem, ray)
         finished = _outcome(task, finish, run)._replace(steps=stalled.steps + run.steps)
@@ -122,7 +123,7 @@ def _run_batch(batch: Batch, rest: _Task, max_steps: int) -> Outcome:
 
     runs = batch.map(on_task(lambda task, solver: _begin(task, solver, task.start)))
     rescued = batch.map(lambda arrays: _blank(eqx.combine(arrays, rest).problem))
-    first = min(plan.patience, max(max_steps // 2, _LEAST_BEFORE_FINISH), max_steps)
+    first = min(plan.patience, max(max_steps // 2, _LEAST_BEFORE_FINISH), max_steps) // stride * stride
     runs, rescued, _ = lax.while_loop(
         lambda carry: (carry[2] > 0) & some(carry[0].status == Status.MAX_STEPS),
         one_pass,

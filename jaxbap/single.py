@@ -10,7 +10,7 @@ from jax import lax
 from jaxbap import loop
 from jaxbap.certificates import culprits, lower_bound
 from jaxbap.derivatives import differentiable
-from jaxbap.numerics import constant, opaque, precise
+from jaxbap.numerics import constant, eps, length, opaque, precise, select
 from jaxbap.problem.frame import Frame
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.request import Request, factorise
@@ -27,7 +27,12 @@ def _set_up(point: Any, init: Any, request: Request) -> tuple[Frame, Problem, An
     frame = Frame(flat, layout.cast(request.stacks), geometry, layout)
     problem = frame.problem(flat, layout.cast(request.tolerance))
     problem = dataclasses.replace(problem, valid=problem.valid & request.solver.valid)
-    return frame, problem, factors, None if init is None else constant(frame).start(constant(init))
+    if init is None:
+        return frame, problem, factors, None
+    # Duals so long that their rounding would stay in x are worse than none.
+    start = constant(frame).start(constant(init))
+    usable = 10 * eps(flat) * length(start) <= problem.tolerance.at(problem.size)
+    return frame, problem, factors, select(usable, start, problem.zeros())
 
 
 @precise
@@ -38,14 +43,16 @@ def solve_one(point: Any, init: Any, request: Request, vmapped: bool = False) ->
     max_steps = plan.max_steps if request.max_steps is None else request.max_steps
     outcome = loop.run(fixed, plan, start, max_steps, vmapped)
 
-    solved, invalid = outcome.status == Status.CONVERGED, outcome.status == Status.INVALID
+    blurred = fixed_frame.blur(outcome.y) > fixed.tolerance.at(jnp.maximum(fixed.norm, length(outcome.x)))
+    status = jnp.where(blurred & (outcome.status == Status.CONVERGED), Status.MAX_STEPS, outcome.status)
+    solved, invalid = status == Status.CONVERGED, status == Status.INVALID
     x = frame.point(differentiable(problem, outcome.x, outcome.y, solved, factors))
     x = jnp.where(solved, x, jnp.where(invalid, jnp.nan, fixed_frame.point(outcome.x)))
     indices = tuple(stack.indices for stack in request.stacks)
     conflict = culprits(fixed, outcome.evidence) & (outcome.status == Status.INFEASIBLE)
     return Solution(
         request.layout.restore(x),
-        outcome.status,
+        status.astype(jnp.int32),
         outcome.steps,
         jnp.where(invalid, jnp.nan, fixed_frame.violation(fixed, outcome.x)),
         jnp.where(invalid, 0, fixed_frame.distance(lower_bound(fixed, outcome.evidence, outcome.support))),

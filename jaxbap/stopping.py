@@ -32,7 +32,7 @@ def judge(
     The error is the residual times a condition number, which is unknown. Every sign of a large one counts.
     """
     rounding = eps(problem.d)
-    scale = jnp.maximum(problem.size, now.moved / problem.stretch - problem.size)
+    scale = jnp.maximum(problem.norm, now.moved / problem.stretch - problem.norm)  # ≤ max(‖point‖, ‖x‖)
     allowed = problem.tolerance.at(scale)
     noise = 2 * rounding * scale * problem.stretch
 

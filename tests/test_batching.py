@@ -12,7 +12,7 @@ import pytest
 import jaxbap as bap
 from benchmarks.models import error, reference
 from benchmarks.workloads import WORKLOADS, balls, dc3, polytope
-from tests.helpers import SOLVERS, Compilations
+from tests.helpers import SOLVERS, Compilations, full
 
 
 def test_chunks_threads_vmap_and_the_bar_agree(capsys):
@@ -61,7 +61,7 @@ def test_working_memory_does_not_grow_with_the_batch():
     assert memory(1_000_000) < 1.5 * memory(100_000)
 
 
-@pytest.mark.parametrize("name", ["auto", "shqp", "two-level"])
+@pytest.mark.parametrize("name", ["auto", full("shqp"), full("two-level")])
 def test_the_program_does_not_grow_with_the_number_of_sets(name):
     def lines(count):
         w = balls(points=1, n=8, count=count)

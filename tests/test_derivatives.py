@@ -14,15 +14,7 @@ from jaxbap import derivatives
 from tests.helpers import SOLVERS, full, grid
 
 SMALL = {"polytope": 4, "dc3": 8, "mpc": 2, "portfolio": 20, "balls": 12, "birkhoff": 4, "correlation": 5}
-QUICK = {
-    "polytope": "shqp",
-    "dc3": "auto",
-    "mpc": "apg",
-    "portfolio": "auto",
-    "balls": "extended",
-    "birkhoff": "two-level",
-    "correlation": "auto",
-}
+QUICK = {"polytope": "shqp", "dc3": "auto", "portfolio": "dykstra", "correlation": "auto"}
 
 
 def assert_derivative(make, size, solver=None, h=1e-4):
@@ -40,7 +32,9 @@ def assert_derivative(make, size, solver=None, h=1e-4):
         np.testing.assert_allclose(jacobian, numeric, atol=1e-5 * max(1, abs(numeric).max()))
 
 
-@pytest.mark.parametrize(("name", "solver"), grid(SMALL, SOLVERS, lambda name, solver: QUICK[name] == solver))
+@pytest.mark.parametrize(
+    ("name", "solver"), grid(SMALL, SOLVERS, lambda name, solver: QUICK.get(name) == solver)
+)
 def test_workloads_in_the_point_and_every_parameter(name, solver):
     w, rng = WORKLOADS[name](seed=2, points=1, n=SMALL[name]), np.random.default_rng(9)
     point, sets = w.points[0], w.sets_of(0)
@@ -107,7 +101,7 @@ def test_dependent_equalities():
     assert_derivative(lambda t: (d + t[0] * along, [bap.Affine(rows, 1 + t[1]), bap.NonNegative()], None), 2)
 
 
-@pytest.mark.parametrize("name", ["balls", "correlation", full("dc3"), full("portfolio")])
+@pytest.mark.parametrize("name", ["correlation", full("balls"), full("dc3"), full("portfolio")])
 def test_hessian_of_the_squared_distance(name):
     w = WORKLOADS[name](seed=2, points=1, n=SMALL[name])
     d = 3 * np.eye(5) - 2 if name == "correlation" else w.points[0]  # with repeated eigenvalues

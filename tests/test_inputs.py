@@ -47,9 +47,10 @@ def test_without_x64_the_default_is_float32():
 
 
 def test_a_pytree_is_one_vector():
-    point = {"a": np.float32(3), "b": (np.array([[1.0]]), [2])}
+    point = {"a": np.float32(3), "b": (np.array([[1.0]]), (), [2])}
     solution = bap.solve(point, sets())
     assert (solution.x["a"].dtype, solution.x["b"][0].shape) == (np.float32, (1, 1))
+    assert solution.x["b"][1] == ()
     assert jax.tree.structure(solution.duals[1]) == jax.tree.structure(solution.x)
     assert (
         error(np.hstack([np.ravel(a) for a in jax.tree.leaves(solution.x)]), reference(D, sets()), D) <= 1e-6
@@ -154,6 +155,30 @@ def test_project_raises_with_the_cause_and_the_sets():
         jax.jit(jax.grad(loss))(np.float32([[0, 0, 0], D])).block_until_ready()
 
 
+def test_rounding_that_the_residual_cannot_see():
+    """From a warm start of another scale, and from a far centre."""
+    point = np.float32([0.3, 0.2])
+    solution = bap.solve(point, bap.Ball(), init=[np.float32([1e6, 1e6])])
+    assert solution.converged
+    np.testing.assert_array_equal(solution.x, point)
+    far = bap.solve(np.float32([-1, 1]), bap.Ball(1e4, [1e4, 0]), init=[np.zeros(2, np.float32)])
+    assert far.status == bap.Status.MAX_STEPS
+
+
+def test_traced_indices_must_be_distinct_and_in_range():
+    solutions = jax.vmap(lambda i: bap.solve(D, bap.On(i, bap.Box(0, 1))))(
+        jnp.array([[0, -1], [0, 0], [1, 7]])
+    )
+    assert solutions.status.tolist() == [bap.Status.CONVERGED, bap.Status.INVALID, bap.Status.INVALID]
+    np.testing.assert_array_equal(solutions.x[0], [1, 1, 1])
+
+
+def test_a_list_of_vectors_is_a_batch():
+    np.testing.assert_allclose(
+        bap.project_batch([np.array([3, 4]), np.zeros(2)], bap.Ball()), [[0.6, 0.8], [0, 0]]
+    )
+
+
 BIG = np.broadcast_to(1.0, (20_000, 20_000))
 BAD = [
     (
@@ -183,6 +208,10 @@ BAD = [
     (lambda: bap.project(D, bap.Simplex(axis=1)), r"axis is 1.*\(3,\)"),
     (lambda: bap.project(D, bap.On(5, bap.Ball())), r"sets\[0\] \(On\): where does not fit"),
     (lambda: bap.project(D, bap.On([0, 0], bap.Ball())), "distinct entries"),
+    (lambda: bap.project(D, bap.On(lambda x: x[0] + x[1], bap.Ball())), "must only pick entries"),
+    (lambda: bap.project(D, bap.On(jnp.max, bap.Ball())), "must only pick entries"),
+    (lambda: bap.Box({"w": 0}, 1), "Box: lower must be an array"),
+    (lambda: bap.project({"w": D}, sets(), metric={"v": D}), "metric is.*'v'.*point is.*'w'"),
     (lambda: bap.project(D, bap.Custom(jnp.sum)), r"fn returns shape \(\) for a point of shape \(3,\)"),
     (lambda: bap.project(D, bap.Ball(bap.PerPoint(H))), "PerPoint.*project_batch"),
     (lambda: bap.project_batch([D] * np.ones((3, 1)), bap.Ball(bap.PerPoint(H))), r"\(2,\) for 3 points"),

@@ -21,7 +21,7 @@ SETS = [
     bap.On(np.array([5, 0, 2]), bap.Halfspace([1, 1, 1], 0.1)),
     bap.Ball(1.2),
 ]
-QUICK = {("auto", "weights"), ("auto", "matrix"), ("shqp", "matrix"), ("two-level", "weights")}
+QUICK = {("auto", "weights"), ("dykstra", "matrix")}
 
 
 @pytest.mark.parametrize(("solver", "metric"), grid(SOLVERS, METRICS, lambda *pair: pair in QUICK))

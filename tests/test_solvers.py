@@ -44,11 +44,12 @@ PROBLEMS = {
         bap.FixedEntries(np.eye(3), 1 + shift),
     ],
 }
-QUICK = dict(zip(SOLVERS | OPTIONS, ["matrix", "polyhedral", "curved"] * 7, strict=False))
+QUICK = dict(zip(SOLVERS, ["matrix", "polyhedral", "curved"] * 3, strict=True))
+QUICK |= {"extended-every-memory": "matrix", "simultaneous-shqp": "curved"}
 
 
 @pytest.mark.parametrize(
-    ("name", "problem"), grid(SOLVERS | OPTIONS, PROBLEMS, lambda name, p: QUICK[name] == p)
+    ("name", "problem"), grid(SOLVERS | OPTIONS, PROBLEMS, lambda name, p: QUICK.get(name) == p)
 )
 def test_from_any_start_the_answer_is_right_and_disjoint_sets_are_found_out(name, problem):
     solver, make, rng = (SOLVERS | OPTIONS)[name], PROBLEMS[problem], np.random.default_rng(7)
@@ -72,7 +73,7 @@ def test_from_any_start_the_answer_is_right_and_disjoint_sets_are_found_out(name
     assert solutions.conflict[3].sum() >= 2
 
 
-@pytest.mark.parametrize("name", [n if n in ("auto", "dykstra", "shqp") else full(n) for n in SOLVERS])
+@pytest.mark.parametrize("name", [n if n in ("auto", "dykstra") else full(n) for n in SOLVERS])
 @pytest.mark.parametrize("dtype", [np.float64, full(np.float32)])
 def test_slow_progress_is_not_convergence(name, dtype):
     """Thin wedges, nearly tangent discs, and discs that touch."""

@@ -32,7 +32,8 @@ class _Rescaled(BuiltIn):
         hint = None if hint is None else self.scale * hint
         if self.offset is None:
             return self.set._project(self.scale * x, hint) * (1 / self.scale)
-        return (self.set._project(self.scale * x + self.offset, hint) - self.offset) * (1 / self.scale)
+        moved = self.scale * x + self.offset
+        return x - (moved - self.set._project(moved, hint)) * (1 / self.scale)  # exactly x if it is inside
 
 
 class Frame(eqx.Module):
@@ -109,13 +110,22 @@ class Frame(eqx.Module):
             empties.append(empty)
             valid &= sound.all()
         point = jnp.where(jnp.isfinite(point), point, 0) / self.unit
-        size = jnp.maximum(length(constant(point)), self.reach / self.unit / metric.stretch)
+        given = length(constant(point))
+        size = jnp.maximum(given, self.reach / self.unit / metric.stretch)
         norms = [s.whitening.norm for s in self.geometry.scalings if s.whitening is not None]
         condition = jnp.concatenate([jnp.ones(1, point.dtype), *norms]).max()
         d = apply(metric.into, point)
         tolerance = constant(tolerance._replace(atol=tolerance.atol / self.unit))
         return Problem(
-            d, tuple(blocks), size, metric.stretch, condition, tolerance, valid, jnp.concatenate(empties)
+            d,
+            tuple(blocks),
+            given,
+            size,
+            metric.stretch,
+            condition,
+            tolerance,
+            valid,
+            jnp.concatenate(empties),
         )
 
     def point(self, x: Array) -> Array:
@@ -139,6 +149,19 @@ class Frame(eqx.Module):
             return jnp.max(each(norm, len(block), gaps), initial=0)
 
         return self.distance(jnp.stack(list(map(largest, problem.blocks, self.geometry.scalings))).max())
+
+    def blur(self, y: Duals) -> Array:
+        """The rounding in projections onto active sets that lie far from the origin."""
+
+        def remoteness(_: ConvexSet, form: Form, scaling: Scaling, y: Array) -> Array:
+            far = form.core._remoteness() + (0 if form.offset is None else norm(form.offset))
+            return jnp.where(some(y != 0), far / scaling.gain, 0)
+
+        parts = zip(self._parts(), y, strict=True)
+        found = [
+            s.map(remoteness, form, scaling, u) for (s, form, scaling, b), u in parts if not b.polyhedral
+        ]
+        return jnp.concatenate([jnp.zeros(1, self.unit.dtype), *found]).max() * eps(self.unit) / self.unit
 
     def duals(self, y: Duals) -> tuple[Any, ...]:
         """The solvers' duals as the user's, stack by stack."""

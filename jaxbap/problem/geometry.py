@@ -16,7 +16,7 @@ from jaxbap.problem.whitening import Whitening, whiten
 from jaxbap.sets.base import ConvexSet
 from jaxbap.sets.composite import is_linear
 from jaxbap.sets.entrywise import Bounds
-from jaxbap.sets.maps import Function, Maps, Matrix, Reshape, Scale, Sparse, apply, densify, transpose
+from jaxbap.sets.maps import Function, Maps, Matrix, Reshape, Scale, Select, Sparse, apply, densify, transpose
 
 # Linear sets become dense rows up to these numbers of entries.
 _ALWAYS_DENSE = 2**18
@@ -75,6 +75,9 @@ def _normalise(convex_set: ConvexSet, shared: Maps, x: Array, copies: int) -> tu
     one, valid = jnp.ones((), x.dtype), jnp.array(True)
     if any(isinstance(stage, Function) for stage in maps):
         valid = is_linear(lambda x: apply(constant(maps), x), x.size, x.dtype)
+    for stage in maps:
+        if isinstance(stage, Select) and stage.valid is not None:
+            valid &= stage.valid
     scaling = Scaling(one, one, None, form.core._factorise(), valid)
     traits = (form.equality, type(form.core))
 

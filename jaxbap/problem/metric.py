@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxbap.inputs import Layout, check_order, is_per_point, is_readable, parameter
+from jaxbap.inputs import Layout, as_point, check_order, is_per_point, is_readable, parameter
 from jaxbap.numerics import largest_eigenvalue
 from jaxbap.sets.maps import Maps, Matrix, Scale
 
@@ -36,8 +37,15 @@ def as_metric(metric: Any, layout: Layout) -> Any:
     """The user's `metric` as one array, checked if its values are known."""
     if metric is None:
         return None
-    if isinstance(metric, list | tuple) and jax.tree.structure(metric) == layout.structure:
-        metric = {"weights": metric}  # a pytree like the point, which `parameter` flattens
+    tree = metric if is_per_point(metric) or eqx.is_array(metric) else as_point(metric, "metric")
+    if tree is not metric and not eqx.is_array(tree) and layout.structure.num_nodes > 1:
+        given = Layout.of(tree)
+        if (given.structure, given.shapes) != (layout.structure, layout.shapes):
+            raise ValueError(
+                f"metric is {given.structure} with shapes {given.shapes}, "
+                f"but the point is {layout.structure} with shapes {layout.shapes}"
+            )
+        metric = (np if is_readable(tree) else jnp).concatenate([a.ravel() for a in jax.tree.leaves(tree)])
     if getattr(metric, "shape", None) == (layout.size, layout.size):
         check_order(layout.size, "metric", "Pass weights shaped like the point.")
     metric = parameter(metric, "metric")

@@ -25,7 +25,8 @@ class Problem(eqx.Module):
 
     d: Array
     blocks: tuple[Block, ...]
-    size: Array  # a lower bound on max(‖point‖, ‖solution‖), to which the tolerance is relative
+    norm: Array  # of the user's point
+    size: Array  # the same, or roughly that of the solution if it must be larger
     stretch: Array  # the most that the metric lengthens a vector
     condition: Array  # how much the equalities magnify rounding in their data
     tolerance: Tolerance

@@ -26,12 +26,10 @@ class Whitening(NamedTuple):
 
 
 def whiten(A: Array) -> Whitening:
-    """Whiten rows of length 1 or 0: by Cholesky where that is accurate, and by the slower SVD elsewhere."""
+    """Whiten two or more rows of length 1 or 0: by Cholesky if that is accurate, else by the slower SVD."""
     A = lax.stop_gradient(A)
     m, n = A.shape
     check_order(min(m, n), "A", "Pass A as a sparse matrix.")
-    if m <= 1:
-        return Whitening(used := A @ A.T, used, jnp.ones((), A.dtype))
 
     def by_svd() -> Whitening:
         U, s, _ = jnp.linalg.svd(A, full_matrices=False)

@@ -28,6 +28,9 @@ class _NormBall(BuiltIn):
         check_scalar(radius=self.radius)
         check_fits(shape, center=self.center)
 
+    def _remoteness(self) -> Any:
+        return norm(self.center)
+
     def _inside(self, size: Array) -> tuple[Array, Array]:
         """Whether a vector of this size is inside, and a radius that is finite in the unused branch."""
         inside = (size <= self.radius) & (self.radius > 0)
@@ -208,7 +211,11 @@ class _Diagonalised(BuiltIn):
 
     def _near(self, x: Array) -> Array:
         v = x - self.center
-        return self.center + v / jnp.maximum(1, norm(jnp.sqrt(jnp.abs(self.w)) * (v.ravel() @ self.V)))
+        level = norm(jnp.sqrt(jnp.abs(self.w)) * (v.ravel() @ self.V))
+        return x - jnp.maximum(level - 1, 0) / nonzero(jnp.sqrt(jnp.abs(self.w[-1]))) * (v / nonzero(norm(v)))
+
+    def _remoteness(self) -> Any:
+        return norm(self.center)
 
     def _valid(self) -> Array:
         return _semidefinite(self.w)

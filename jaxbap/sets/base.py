@@ -64,14 +64,15 @@ class ConvexSet(eqx.Module):
 
     def _project(self, x: Array, hint: Array | None = None) -> Array:
         """What solvers call. `hint` is x − P(x) at a nearby point, to start an inner iteration from."""
-        result = jnp.asarray(self.project(x))
-        if result.shape != x.shape:
-            raise ValueError(f"the projection of an array of shape {x.shape} has shape {result.shape}")
-        return result.astype(x.dtype)
+        return like(x, self.project(x), "project")
 
     def _near(self, x: Array) -> Array:
-        """A point of the set that is not much farther from `x` than the nearest is, cheaply."""
+        """A cheap stand-in for the projection, which only sets the unit of length."""
         return self._project(x)
+
+    def _remoteness(self) -> Any:
+        """The length of a centre that the projection subtracts, and so rounds by."""
+        return 0.0
 
     def _form(self, x: Array) -> Form:
         """The set's form on arrays like `x`. Raises ValueError if its parameters do not fit that shape."""
@@ -154,6 +155,13 @@ def project_by_solving(convex_set: ConvexSet, x: Any) -> Any:
 
     x = as_point(x, "x")
     return project(x, convex_set, rtol=1e-8 if Layout.of(x).dtype == np.float64 else None)
+
+
+def like(x: Array, result: Any, name: str) -> Array:
+    """What a user's projection returned for x, checked."""
+    if jnp.shape(result) != x.shape:
+        raise ValueError(f"{name} returns shape {jnp.shape(result)} for a point of shape {x.shape}")
+    return jnp.asarray(result, x.dtype)
 
 
 def check_fits(shape: tuple[int, ...], of: str = "the point", **values: Any) -> None:

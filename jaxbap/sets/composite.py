@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxbap.inputs import Layout, as_array, as_point, is_per_point, is_traced, parameter
 from jaxbap.numerics import eps, norm, scattered
-from jaxbap.sets.base import BuiltIn, ConvexSet, Form, check_fits, finite, project_by_solving
+from jaxbap.sets.base import BuiltIn, ConvexSet, Form, check_fits, finite, like, project_by_solving
 from jaxbap.sets.linear import matrix_map
 from jaxbap.sets.maps import Function, Map, Select, apply, as_matrix
 
@@ -52,21 +52,32 @@ class On(ConvexSet):
         """The flat positions that `where` picks, found by applying it to a point of positions."""
         if isinstance(self.where, Select):
             return self.where
+
+        def pick(entries: np.ndarray) -> Any:
+            try:
+                if isinstance(self.where, _Index):
+                    picked = self.where(entries.reshape(layout.shape))
+                else:
+                    with jax.ensure_compile_time_eval():
+                        picked = self.where(layout.split(entries))
+            except (IndexError, KeyError) as error:
+                raise ValueError(f"where does not fit a point of shape {layout.shape}: {error!r}") from None
+            xp = jnp if is_traced(picked) else np
+            leaves = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(picked)]
+            return xp.asarray(picked) if eqx.is_array(picked) else xp.concatenate(leaves)
+
         positions = np.arange(layout.size, dtype=np.int32)
-        try:
-            if isinstance(self.where, _Index):
-                picked = self.where(positions.reshape(layout.shape))
-            else:
-                with jax.ensure_compile_time_eval():
-                    picked = self.where(layout.split(positions))
-        except (IndexError, KeyError) as error:
-            raise ValueError(f"where does not fit a point of shape {layout.shape}: {error!r}") from None
-        xp = jnp if is_traced(picked) else np
-        leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(picked)]
-        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves):
-            raise TypeError("where must only pick entries of the point; to compute with them, use Preimage")
-        index = leaves[0] if eqx.is_array(picked) else xp.concatenate([leaf.ravel() for leaf in leaves])
-        if xp is np and (len(np.unique(index)) < index.size or np.any((index < 0) | (index >= layout.size))):
+        index = pick(positions)
+        # Picking, unlike computing, commutes with any change of the entries.
+        if not jnp.issubdtype(index.dtype, jnp.integer) or (
+            not is_traced(index) and not np.array_equal(pick(~positions), ~index)
+        ):
+            raise TypeError(
+                "where must only pick entries; for a linear map of them, use On(where, Preimage(...))"
+            )
+        if is_traced(index):
+            return Select(index, jnp.all(jnp.diff(jnp.sort(index.ravel()), prepend=-1) > 0))
+        if len(np.unique(index)) < index.size or np.any((index < 0) | (index >= layout.size)):
             raise ValueError("where must pick distinct entries of the point; for repeats, use Preimage")
         return Select(index)
 
@@ -97,7 +108,9 @@ class _Index(eqx.Module):
         self.known = b"" if is_traced(index) else pickle.dumps(jax.tree.map(_host_copy, index))
 
     def __call__(self, x: Any) -> Any:
-        return x[pickle.loads(self.known)] if self.traced is None else jnp.asarray(x)[self.traced]
+        if self.traced is None:
+            return x[pickle.loads(self.known)]
+        return jnp.asarray(x).at[self.traced].get(mode="fill", fill_value=-1)
 
 
 def _host_copy(leaf: Any) -> Any:
@@ -186,10 +199,7 @@ class Custom(BuiltIn):
         )
 
     def _project(self, x: Array, hint: Array | None = None) -> Array:
-        result = jnp.asarray(self.fn(x, *self.params))
-        if result.shape != x.shape:
-            raise ValueError(f"fn returns shape {result.shape} for a point of shape {x.shape}")
-        return result.astype(x.dtype)
+        return like(x, self.fn(x, *self.params), "fn")
 
     def _form(self, x: Array) -> Form:
         return Form((), Custom(_opened(lambda x: self._project(x), x)))

@@ -66,6 +66,7 @@ class Select(Map):
     """The entries at distinct flat positions."""
 
     index: Array
+    valid: Array | None = None  # for traced positions, whether they are distinct and in range
 
     def __call__(self, x: Array) -> Array:
         return x.ravel().at[self.index].get(mode="promise_in_bounds")

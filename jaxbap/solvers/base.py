@@ -48,7 +48,7 @@ class Plan(eqx.Module):
 class Solver(eqx.Module):
     """An algorithm on the dual, as a small frozen pytree."""
 
-    exact: ClassVar[bool] = False  # whether one step ends at the solution, or with a `ray`
+    exact: ClassVar[bool] = False  # whether one step ends at the solution or at a contradiction
 
     def init(self, problem: Problem, y: Duals | None) -> Any:
         """The state at the duals y, or at zero."""
@@ -75,11 +75,8 @@ class Solver(eqx.Module):
         return state._replace(memory=None)
 
     def read(self, problem: Problem, state: Any) -> Reading:
-        return Reading(state.residual, length(state.y), length(problem.d - state.x))
-
-    def ray(self, problem: Problem, state: Any) -> tuple[Duals, Array]:
-        """Duals, and their support, that may show that the sets have no common point."""
-        return state.y, state.support
+        defect = length(problem.d - state.x - problem.adjoint(state.y))  # rounding that has built up in x
+        return Reading(state.residual, length(state.y), length(problem.d - state.x), defect)
 
     def factorise(self, blocks: tuple[Block, ...]) -> Any:
         """Work on the matrices alone, which `plan` takes up. Raises if the options do not fit the sets."""

@@ -69,6 +69,8 @@ def _scan(block: Block, x: Array, y: Array, first: int, hook: Hook | None, carry
 class Dykstra(Solver):
     """Algorithm 2.1: project onto each set in turn, after adding back its last correction.
 
+    Sweeps follow the order of `sets`, unless it changes kind more than 15 times: then they go kind by kind.
+
     >>> sets = [bap.Halfspace([-1, -1], -10), bap.Box([3, 0], [10, 4])]
     >>> bap.project([-49, 50], sets, bap.Dykstra()).round(3).tolist()
     [6.0, 4.0]

@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxbap.numerics import dot, eps, length, tmap
 from jaxbap.problem.problem import Duals, Problem
-from jaxbap.solvers.base import Plan, Reading, Solver, State
+from jaxbap.solvers.base import Plan, Solver, State
 
 
 class Newton(Solver):
@@ -45,10 +45,6 @@ class Newton(Solver):
         largest = 0.1 * eps(x) ** -0.6
         sigma = jnp.minimum(jnp.where(residual > 0.05 * state.residual, 10 * sigma, sigma), largest)
         return State(x, y, support, residual, sigma)
-
-    def read(self, problem: Problem, state: State) -> Reading:
-        defect = length(problem.d - state.x - problem.adjoint(state.y))
-        return super().read(problem, state)._replace(defect=defect)
 
     def plan(self, problem: Problem, factors: None) -> Plan:
         return Plan(self, max_steps=50)

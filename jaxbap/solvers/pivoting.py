@@ -8,7 +8,7 @@ from jax import Array
 from jaxbap.numerics import eps, length
 from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
 from jaxbap.qp.active_set import project_polyhedron
-from jaxbap.solvers.base import Plan, Reading, Solver, State, probe
+from jaxbap.solvers.base import Plan, Solver, State, probe
 from jaxbap.solvers.douglas_rachford import support
 
 
@@ -34,11 +34,8 @@ class Pivoting(Solver):
         residual = probe(problem, x, [jnp.clip(u, -1, 1) for u in y])
         return State(x, y, support(problem, y), residual, ray)
 
-    def read(self, problem: Problem, state: State) -> Reading:
-        defect = length(problem.d - state.x - problem.adjoint(state.y))
-        return super().read(problem, state)._replace(defect=defect)
-
     def ray(self, problem: Problem, state: State) -> tuple[Duals, Array]:
+        """Duals, and their support, that may show that the rows have no common point."""
         return state.memory, support(problem, state.memory)
 
     def plan(self, problem: Problem, factors: None) -> Plan:
