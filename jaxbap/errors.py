@@ -32,12 +32,15 @@ class _Failure(NamedTuple):
 
 
 def _merged(each: _Failure) -> _Failure:
-    """One summary from those along a leading axis."""
-    i = jnp.argmax(each.failed > 0)
-    first = tmap(lambda a: a[i], each)
-    return first._replace(
-        failed=each.failed.sum(), points=each.points.sum(), first=i * first.points + first.first
-    )
+    """One summary from those along a leading axis.
+
+    On shards this is two reductions, the second after the first: independent ones can deadlock on CPUs.
+    """
+    index = jnp.arange(len(each.failed))
+    chosen = index == jnp.min(jnp.where(each.failed > 0, index, len(index)))
+    first = jnp.column_stack([index * each.points + each.first, each.status, each.steps, each.conflict])
+    total = jnp.column_stack([each.failed, each.points, first * chosen[:, None]]).sum(0)
+    return _Failure(*total[:5], total[5:])  # type: ignore[call-arg]
 
 
 @jax.custom_batching.custom_vmap
@@ -55,7 +58,9 @@ def _(size: int, batched: Any, failure: _Failure) -> tuple[_Failure, _Failure]:
 def _summary(status: Array, steps: Array, conflict: Array) -> _Failure:
     def summarise(status: Array, steps: Array, conflict: Array) -> _Failure:
         failed, ones = (status != Status.CONVERGED).astype(int), jnp.ones(status.shape, int)
-        failure = _Failure(failed, ones, 0 * ones, status, steps, conflict)
+        failure = _Failure(
+            failed, ones, 0 * ones, status.astype(int), steps.astype(int), conflict.astype(int)
+        )
         return _across_vmaps(_merged(failure) if status.ndim else failure)
 
     return with_automatic_axes(summarise, status, steps, conflict)

@@ -37,9 +37,10 @@ def judge(
     noise = 2 * rounding * scale * problem.stretch
 
     # Duals far longer than their sum: the sets meet at a thin angle, or only touch.
-    condition = jnp.maximum(
-        4, 2 * now.duals / jnp.maximum(now.moved, 0.01 * scale + jnp.finfo(scale.dtype).tiny)
-    )
+    condition = 2 * now.duals / jnp.maximum(now.moved, 0.01 * scale + jnp.finfo(scale.dtype).tiny)
+    # A change in long duals is rounded too, so a residual can hide in their last digit.
+    unresolved = 0 if solver.exact else condition * rounding * now.duals
+    condition = jnp.maximum(condition, 4)
     if not solver.exact:
         # The observed rate, of the whole run and of its last steps. A sudden drop waits for a second look.
         rate = (now.residual / previous) ** (1 / stride)
@@ -52,6 +53,7 @@ def judge(
         observed = jnp.where(at_floor, 0, jnp.maximum(recent, unseen))
         condition = jnp.maximum(condition, jnp.maximum(observed, steps / 20))
 
-    error = condition * (now.residual + rounding * scale) + now.defect + rounding * problem.condition * scale
+    error = condition * (now.residual + rounding * scale) + unresolved
+    error += now.defect + rounding * problem.condition * scale
     status = jnp.where(error <= allowed, Status.CONVERGED, Status.MAX_STEPS)
     return jnp.where(jnp.isnan(now.residual + now.duals), Status.INVALID, status).astype(jnp.int32)

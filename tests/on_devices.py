@@ -1,5 +1,6 @@
 """Checks that need several devices, and so processes of their own. test_batching.py starts them."""
 
+import faulthandler
 import fcntl
 import socket
 import struct
@@ -63,6 +64,7 @@ def local():
 
 
 def worker(index):
+    faulthandler.dump_traceback_later(150, exit=True)  # a hung worker must not outlive the test
     address = "127.0.0.1:7311"
     jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
     mesh = Mesh(np.array(jax.devices()), ("points",))

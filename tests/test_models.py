@@ -13,7 +13,7 @@ from tests.helpers import SOLVERS, assert_optimal_duals, assert_right, grid
 
 rng = np.random.default_rng(15)
 A, F = rng.normal(size=(3, 6)), rng.normal(size=(6, 6))
-METRICS = {"none": None, "weights": 10 ** rng.uniform(-3, -1, 6), "matrix": 50 * (F @ F.T + 0.1 * np.eye(6))}
+METRICS = {"none": None, "weights": 10 ** rng.uniform(-3, -1, 6), "matrix": 50 * (F @ F.T + 2 * np.eye(6))}
 SETS = [
     bap.Box(-0.8, 1),
     bap.Affine(F[:2], [0.3, 0]),
@@ -38,6 +38,12 @@ def test_maps_and_metrics_match_scs_and_warm_start(solver, metric):
     warm = solve(cold.duals)
     assert warm.converged
     assert warm.steps <= max(cold.steps / 2, 10)
+
+
+@pytest.mark.full
+def test_an_ill_conditioned_metric():
+    point, W = 2 * F[1], F * np.logspace(0, 4, 6) @ F.T
+    assert_right(bap.solve(point, SETS, metric=W), point, SETS, W)
 
 
 def gradient(image):
