@@ -94,8 +94,8 @@ def solve(
             positive definite matrix.
 
     >>> solution = bap.solve([2.0, 0.0], [bap.Box(0, 0.7), bap.Hyperplane([1, 1], 1)])
-    >>> bool(solution.converged), solution.x.round(4).tolist()
-    (True, [0.7, 0.3])
+    >>> print(solution.converged, solution.x.round(4))
+    True [0.7 0.3]
     """
     options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
     return _solve_one(*_single(point, sets, solver, init, **options), whole=True)

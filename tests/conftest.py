@@ -13,6 +13,13 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "full: an exhaustive case, run only with --full")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and starve the other worker
+    if not config.getoption("--full"):
+        # Nearly all the time goes to compiling small problems. Only --full tests XLA's optimised code.
+        flags = "--xla_backend_optimization_level=0"
+        if jax.__version_info__ < (0, 11):
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def pytest_collection_modifyitems(config, items):
