@@ -58,5 +58,5 @@ def main() -> None:
     result = train()
     print(
         f"worst violation {result.violation:.1e}; mean objective {result.objective:.4f}, against Clarabel's "
-        f"{result.exact:.4f}: {abs(result.objective / result.exact - 1):.2%} above"
+        f"{result.exact:.4f}: {abs(result.objective / result.exact - 1):.4%} above"
     )
