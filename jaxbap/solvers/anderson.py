@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import cho_solve
+from jax import Array, lax
 
 from jaxbap.inputs import count
 from jaxbap.numerics import eps, nonzero, select
@@ -18,9 +17,20 @@ class _Memory(NamedTuple):
     """Of the map T on the duals, with g = T(y) − y."""
 
     g: Array
-    dT: Array  # the last differences of T, newest first
+    dT: Array  # the last differences of T; a new one replaces the oldest
     dg: Array
-    known: Array  # how many of them count; −1 before the first step
+    gram: Array  # dg dgᵀ
+    known: Array  # how many have been written since the last restart; −1 before the first step
+
+
+def _solve(A: Array, b: Array) -> Array:
+    """A⁻¹b for a tiny positive definite A. Faster than a batch of LAPACK calls, and safe in threads."""
+
+    def eliminate(i: Array, M: Array) -> Array:
+        row = M[i] / M[i, i]
+        return jnp.where(jnp.arange(len(b))[:, None] == i, row, M - M[:, i, None] * row)
+
+    return lax.fori_loop(0, len(b), eliminate, jnp.column_stack([A, b]))[:, -1]
 
 
 class Anderson(Accelerated):
@@ -38,23 +48,24 @@ class Anderson(Accelerated):
     def init(self, problem: Problem, y: Duals | None) -> State:
         state = super().init(problem, y)
         g = jnp.zeros_like(flatten(state.y[self.solver.overwritten(problem) :], state.x.dtype))
-        history = jnp.zeros((self.memory, g.size), g.dtype)
-        return state._replace(memory=_Memory(g, history, history, jnp.array(-1, jnp.int32)))
+        history, gram = (jnp.zeros((self.memory, size), g.dtype) for size in (g.size, self.memory))
+        return state._replace(memory=_Memory(g, history, history, gram, jnp.array(-1, jnp.int32)))
 
     def step(self, problem: Problem, state: State) -> State:
-        (g, dT, dg, known), skip, dtype = state.memory, self.solver.overwritten(problem), state.x.dtype
-        T = flatten(state.y[skip:], dtype)
-        gram = dg @ dg.T
-        scale = (jnp.arange(self.memory) < known) / nonzero(jnp.sqrt(jnp.diag(gram)))
-        ridge = 100 * eps(g) * jnp.eye(self.memory, dtype=dtype)
-        factor = jnp.linalg.cholesky(gram * scale * scale[:, None] + ridge)
-        y = T - (scale * jnp.nan_to_num(cho_solve((factor, True), scale * (dg @ g)))) @ dT
+        (g, dT, dg, gram, known), skip = state.memory, self.solver.overwritten(problem)
+        T, slots = flatten(state.y[skip:], g.dtype), jnp.arange(self.memory)
+        scale = (slots < known) / nonzero(jnp.sqrt(jnp.diag(gram)))
+        ridge = 100 * eps(g) * jnp.eye(self.memory, dtype=g.dtype)
+        mix = scale * jnp.nan_to_num(_solve(gram * scale * scale[:, None] + ridge, scale * (dg @ g)))
+        y = T - mix @ dT
 
         new = self._step_from(problem, state.y[:skip] + unflatten(y, state.y[skip:]))
-        T_new = flatten(new.y[skip:], dtype)
-        dT, dg = jnp.vstack([T_new - T, dT[:-1]]), jnp.vstack([T_new - y - g, dg[:-1]])
+        T_new, slot = flatten(new.y[skip:], g.dtype), known % self.memory
+        dT, dg = dT.at[slot].set(T_new - T), dg.at[slot].set(T_new - y - g)
+        row = dg @ (T_new - y - g)
+        gram = jnp.where(slots == slot, row[:, None], jnp.where(slots[:, None] == slot, row, gram))
         # Near the solution the objective is too flat to show a bad step, and the residual has to.
         worse = rose(problem, state.objective, new.objective) | (new.residual > 10 * state.residual)
         worse &= known > 0
         kept = select(worse, state._replace(memory=g), new._replace(memory=T_new - y))
-        return kept._replace(memory=_Memory(kept.memory, dT, dg, jnp.where(worse, 0, known + 1)))
+        return kept._replace(memory=_Memory(kept.memory, dT, dg, gram, jnp.where(worse, 0, known + 1)))

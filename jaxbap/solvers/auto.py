@@ -41,8 +41,8 @@ class Auto(Solver):
     """The fastest sound choice for the sets.
 
     Dense polyhedra take Douglas–Rachford's matrix products. Other sets take Dykstra's sweep, with Anderson's
-    acceleration if a projection is costly and with momentum if not. Points that stall get an active-set or
-    Newton finish, where the problem is small enough for one.
+    acceleration if a projection is costly or the sets are few, and with momentum if not. Points that stall
+    get an active-set or Newton finish, where the problem is small enough for one.
     """
 
     def step(self, problem: Problem, state: Any) -> Any:
@@ -72,4 +72,9 @@ class Auto(Solver):
                 return Plan(NewtonCG(first), 1, 100, 20_000, finish, 128)
         if any(block.costly for block in blocks):
             return Plan(Anderson(BlockDykstra()), 1, 200, 20_000, finish)
+        # Anderson needs a third of the steps where the sets act through few multipliers and the stopping rule
+        # asks for many digits. Elsewhere its history costs more than it saves.
+        few = all(block.exact or entries((block,)) <= 64 for block in blocks)
+        if few and not all(block.aligned for block in blocks):
+            return Plan(Anderson(BlockDykstra()), 4, 400, 20_000, finish)
         return Plan(Momentum(BlockDykstra()), 5, 400, 20_000, finish)
