@@ -1,7 +1,9 @@
 import os
+import zlib
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
@@ -33,6 +35,14 @@ def _release_compiled_code():
     """Each executable maps hundreds of pages, and the kernel limits a process's maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _seed(request):
+    """Seed a module's `rng` by the test's name, so that its data do not depend on which tests ran before."""
+    if hasattr(request.module, "rng"):
+        seeded = np.random.default_rng(zlib.crc32(request.node.name.encode()))
+        request.module.rng.bit_generator.state = seeded.bit_generator.state
 
 
 @pytest.fixture

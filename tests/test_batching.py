@@ -108,4 +108,4 @@ def test_in_two_processes():
     environment = {name: value for name, value in environment.items() if "proxy" not in name.lower()}
     command = [*isolated, sys.executable, "-m", "tests.on_devices", "launch"]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
-    assert result.stdout.count("passed\n") == 2, result.stdout + result.stderr
+    assert result.stdout.count("passed") == 2, result.stdout + result.stderr

@@ -71,7 +71,7 @@ def test_short_training_on_the_dc3_constraints():
 
 
 def test_constrain_finds_the_constrained_minimum_of_a_pytree():
-    target = {"b": rng.normal(size=2), "w": rng.normal(size=(2, 2))}
+    target = {"b": np.array([2.0, -0.5]), "w": np.array([[1.5, 0.3], [-0.4, 0.2]])}
     sets = [bap.On(lambda p: p["w"], bap.Simplex(axis=1)), bap.Ball(1.3), bap.Halfspace(np.ones(6), 1.5)]
     optimiser = optax.chain(optax.sgd(0.2), bap.optax.constrain(sets))
 
@@ -85,6 +85,7 @@ def test_constrain_finds_the_constrained_minimum_of_a_pytree():
     flat = [bap.On(np.arange(2, 6).reshape(2, 2), bap.Simplex(axis=1)), *sets[1:]]
     exact = reference(np.append(target["b"], target["w"]), flat)
     np.testing.assert_allclose(np.append(params["b"], params["w"]), exact, atol=1e-6)
-    assert steps[-1] < steps[0] / 2
+    cold = bap.solve(jax.tree.map(lambda p, t: p + 0.2 * (t - p), params, target), sets)
+    assert steps[-1] < cold.steps / 2
     with pytest.raises(ValueError, match="needs params"):
         optimiser.update(params, optimiser.init(params))
