@@ -92,5 +92,6 @@ def launch():
 
 
 if __name__ == "__main__":
-    {"local": local, "launch": launch, "0": lambda: worker(0), "1": lambda: worker(1)}[sys.argv[1]]()
+    # One call site for both workers: on jax 0.12, collectives traced from different ones hang.
+    {"local": local, "launch": launch}.get(sys.argv[1], lambda: worker(int(sys.argv[1])))()
     print("passed", flush=True)
