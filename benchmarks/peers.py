@@ -143,14 +143,14 @@ def through_cvxpy(solver: str, w: Workload, **options: Any) -> Run:
     return run
 
 
-def cvxpy_layer(w: Workload, eps: float, cotangent: Any = None) -> Run:
+def cvxpy_layer(w: Workload, cotangent: Any = None, **options: Any) -> Run:
     import cvxpy
     from cvxpylayers.jax import CvxpyLayer
 
     point = cvxpy.Parameter(w.points.shape[1:])
     problem, x = model(point, w.conic or w.sets)
     layer = CvxpyLayer(problem, [point], [x])
-    options = {"eps": eps, "max_iters": 100_000, **({} if cotangent is None else {"mode": "dense"})}
+    options["max_iters"] = 100_000
     fn, D = _or_gradient(lambda D: layer(D, solver_args=options)[0], cotangent), jnp.asarray(w.points)
     return lambda: (fn(D), None)
 
