@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbap.batching import solve_many
+from jaxbap.batches.chunks import solve_many
 from jaxbap.devices import with_automatic_axes
+from jaxbap.engine.call import Request, make_request, stack_init
+from jaxbap.engine.one_point import answer, solve_one, trace_one
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, as_array, as_point, count
 from jaxbap.problem.stacks import as_sets
-from jaxbap.request import Request, make_request, stack_init
 from jaxbap.sets.base import ConvexSet
-from jaxbap.single import answer, solve_one, trace_one
 from jaxbap.solution import Solution, Trace, unstack
 from jaxbap.solvers.base import Solver
 from jaxbap.solvers.greedy import Greedy

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 
 from jaxbap.api import Sets, solve
+from jaxbap.engine.one_point import answer
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout
 from jaxbap.numerics import tmap
 from jaxbap.problem.stacks import as_sets
-from jaxbap.single import answer
 from jaxbap.solvers.base import Solver
 
 

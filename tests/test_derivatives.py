@@ -10,7 +10,7 @@ from jax.experimental import sparse
 import jaxbap as bap
 from benchmarks.models import reference
 from benchmarks.workloads import WORKLOADS
-from jaxbap import derivatives
+from jaxbap.derivatives import implicit as derivatives
 from tests.helpers import SOLVERS, full, grid
 
 SMALL = {"polytope": 4, "dc3": 8, "mpc": 2, "portfolio": 20, "balls": 12, "birkhoff": 4, "correlation": 5}

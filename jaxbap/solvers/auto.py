@@ -6,17 +6,17 @@ from typing import Any
 
 import jax
 
+from jaxbap.methods.douglas_rachford import DouglasRachford, Reduction
+from jaxbap.methods.newton import Newton
+from jaxbap.methods.newton_cg import NewtonCG
+from jaxbap.methods.pivoting import Pivoting
 from jaxbap.problem.block import Block, Kind
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Problem
 from jaxbap.solvers.anderson import Anderson
 from jaxbap.solvers.base import Plan, Solver
-from jaxbap.solvers.douglas_rachford import DouglasRachford, Reduction
 from jaxbap.solvers.dykstra import BlockDykstra
 from jaxbap.solvers.momentum import Momentum
-from jaxbap.solvers.newton import Newton
-from jaxbap.solvers.newton_cg import NewtonCG
-from jaxbap.solvers.pivoting import Pivoting
 
 # The largest problems that get a dense method: variables, and variables times dual variables.
 _PIVOTING = (4096, 2**25)

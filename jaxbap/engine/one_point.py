@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbap import loop
-from jaxbap.certificates import culprits, lower_bound
-from jaxbap.derivatives import differentiable
+from jaxbap.derivatives.implicit import differentiable
+from jaxbap.engine import loop
+from jaxbap.engine.call import Request, factorise
+from jaxbap.engine.certificates import culprits, lower_bound
 from jaxbap.numerics import constant, eps, length, opaque, precise, select
-from jaxbap.problem.frame import Frame
+from jaxbap.problem.coordinates import Frame
 from jaxbap.problem.problem import Duals, Problem
-from jaxbap.request import Request, factorise
 from jaxbap.solution import Solution, Trace
 from jaxbap.solvers.base import State
 from jaxbap.stopping import Status

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.certificates import Ray, contradicts, search
+from jaxbap.engine.certificates import Ray, contradicts, search
+from jaxbap.engine.convergence import judge
+from jaxbap.engine.lanes import Batch, drain, lanes_for
+from jaxbap.methods.pivoting import Pivoting
 from jaxbap.numerics import precise, select, some, tmap
-from jaxbap.pool import Batch, drain, lanes_for
 from jaxbap.problem.block import Kind
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Plan, Solver
-from jaxbap.solvers.pivoting import Pivoting
-from jaxbap.stopping import Status, judge
+from jaxbap.stopping import Status
 
 _LEAST_BEFORE_FINISH = 50  # a smaller `max_steps` asks for a cheap answer, which a dense finish is not
 

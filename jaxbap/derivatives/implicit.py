@@ -18,12 +18,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbap.engine.lanes import in_tiles, lanes_for
+from jaxbap.methods.douglas_rachford import Reduction
 from jaxbap.numerics import any_in_batch, constant, dot, eps, nonzero, precise, select, sums, tmap
-from jaxbap.pool import in_tiles, lanes_for
 from jaxbap.problem.block import Block
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
-from jaxbap.solvers.douglas_rachford import Reduction
 
 
 def _add(u: Any, t: Any, v: Any) -> Any:

@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbap.methods.douglas_rachford import support
 from jaxbap.numerics import eps, length
 from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
 from jaxbap.qp.active_set import project_polyhedron
 from jaxbap.solvers.base import Plan, Solver, State, probe
-from jaxbap.solvers.douglas_rachford import support
 
 
 class Pivoting(Solver):

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxbap.batches.progress import advance_bar, new_bar
+from jaxbap.batches.threads import in_threads, thread_count
 from jaxbap.devices import automatic, placement, with_automatic_axes
+from jaxbap.engine.call import Request, factorise
+from jaxbap.engine.one_point import answer, solve_one
 from jaxbap.inputs import is_per_point
 from jaxbap.numerics import tmap
 from jaxbap.problem.geometry import entries
-from jaxbap.progress import advance_bar, new_bar
-from jaxbap.request import Request, factorise
-from jaxbap.single import answer, solve_one
-from jaxbap.threads import in_threads, thread_count
 
 _CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
 

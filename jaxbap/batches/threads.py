@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbap.engine.call import Request
 from jaxbap.inputs import is_traced
 from jaxbap.numerics import tmap
 from jaxbap.problem.geometry import entries
-from jaxbap.request import Request
 from jaxbap.solvers.auto import Auto
 
 _LEAST_ENTRIES = 2**15  # of duals, to be worth a thread

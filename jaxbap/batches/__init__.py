@@ -1,0 +1,1 @@
+"""Many points: chunks, threads, devices and the progress bar."""

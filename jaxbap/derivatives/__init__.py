@@ -1,0 +1,1 @@
+"""The implicit derivative of a solution, whichever solver found it."""

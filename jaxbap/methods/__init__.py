@@ -1,0 +1,1 @@
+"""What `Auto` chooses among, and the table by which it chooses."""
