@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from jaxbap.batches.chunks import solve_many
 from jaxbap.devices import with_automatic_axes
-from jaxbap.engine.call import Request, make_request, stack_init
+from jaxbap.engine.call import CheckedCall, check_call, stack_init
 from jaxbap.engine.one_point import answer, solve_one, trace_one
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, as_array, as_point, count
@@ -28,8 +28,8 @@ MAX_TRACE_BYTES = 4 * 2**30
 
 
 @eqx.filter_jit
-def _solve_one(point: Any, init: Any, request: Request, whole: bool) -> Any:
-    return answer(with_automatic_axes(solve_one, point, init, request), whole)
+def _solve_one(point: Any, init: Any, call: CheckedCall, whole: bool) -> Any:
+    return answer(with_automatic_axes(solve_one, point, init, call), whole)
 
 
 _trace_one = eqx.filter_jit(functools.partial(with_automatic_axes, trace_one))
@@ -37,10 +37,10 @@ _trace_one = eqx.filter_jit(functools.partial(with_automatic_axes, trace_one))
 
 def _single(
     point: Any, sets: Sets, solver: Solver | None, init: Init, **options: Any
-) -> tuple[Any, Any, Request]:
+) -> tuple[Any, Any, CheckedCall]:
     point = as_point(point, "point")
-    request = make_request(Layout.of(point), sets, solver, None, **options)
-    return point, stack_init(init, request, None), request
+    call = check_call(Layout.of(point), sets, solver, None, **options)
+    return point, stack_init(init, call, None), call
 
 
 def _batch(
@@ -52,7 +52,7 @@ def _batch(
     mesh: Mesh | None,
     progress: bool,
     **options: Any,
-) -> tuple[Any, Any, Request, int | None, Mesh | None, bool]:
+) -> tuple[Any, Any, CheckedCall, int | None, Mesh | None, bool]:
     points = as_point(points, "points")
     if isinstance(points, list) and all(eqx.is_array(row) and row.ndim == 1 for row in points):
         points = as_array(points, "points")  # a list of vectors is a batch of them, as a list of lists is
@@ -62,9 +62,9 @@ def _batch(
             f"points needs one leading axis of points in every array, but the shapes are {shapes}"
         )
     size = shapes[0][0]
-    request = make_request(Layout.of(points, batched=True), sets, solver, size, **options)
+    call = check_call(Layout.of(points, batched=True), sets, solver, size, **options)
     chunk_size = None if chunk_size is None else count(chunk_size, "chunk_size")
-    return points, stack_init(init, request, size), request, chunk_size, mesh, progress
+    return points, stack_init(init, call, size), call, chunk_size, mesh, progress
 
 
 def solve(
@@ -123,9 +123,9 @@ def project(
     [0.6, 0.8]
     """
     sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
-    point, start, request = _single(point, sets, solver, init, **options)
-    result = _solve_one(point, start, request, whole=False)
-    return checked(result, sets, request.layout.dtype) if throw else result[0]
+    point, start, call = _single(point, sets, solver, init, **options)
+    result = _solve_one(point, start, call, whole=False)
+    return checked(result, sets, call.layout.dtype) if throw else result[0]
 
 
 def solve_batch(
@@ -187,17 +187,15 @@ def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: In
     >>> history.x.shape, history.dual_objective.shape
     ((3, 2), (3,))
     """
-    point, start, request = _single(point, sets, solver, init)
-    size = (
-        count(steps, "steps", least=0) * (request.layout.size + 2) * np.dtype(request.layout.dtype).itemsize
-    )
+    point, start, call = _single(point, sets, solver, init)
+    size = count(steps, "steps", least=0) * (call.layout.size + 2) * np.dtype(call.layout.dtype).itemsize
     if size > MAX_TRACE_BYTES:
         raise ValueError(
-            f"A trace of {steps} steps of {request.layout.size} entries takes {size / 2**30:.1f} GiB, "
+            f"A trace of {steps} steps of {call.layout.size} entries takes {size / 2**30:.1f} GiB, "
             f"past the limit of {MAX_TRACE_BYTES // 2**30} GiB. "
             "Ask for fewer steps, or use solve, which keeps no history."
         )
-    return _trace_one(point, start, request, int(steps), True)[0]
+    return _trace_one(point, start, call, int(steps), True)[0]
 
 
 def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
@@ -207,6 +205,6 @@ def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
     >>> bool(bap.solve([1, 1], sets, init=bap.greedy_start([1, 1], sets, steps=2)).converged)
     True
     """
-    point, _, request = _single(point, sets, Greedy(), None)
-    duals = _trace_one(point, None, request, count(steps, "steps", least=0), False)[1]
-    return unstack(duals, tuple(stack.indices for stack in request.stacks), 0)[: request.sets]
+    point, _, call = _single(point, sets, Greedy(), None)
+    duals = _trace_one(point, None, call, count(steps, "steps", least=0), False)[1]
+    return unstack(duals, tuple(stack.indices for stack in call.stacks), 0)[: call.sets]

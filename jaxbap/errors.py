@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbap.devices import with_automatic_axes
 from jaxbap.inputs import is_readable, is_traced
-from jaxbap.numerics import tmap
+from jaxbap.numerics import tree_map
 from jaxbap.problem.stacks import describe
 from jaxbap.problem.tolerance import FLOAT64_REMEDY
 from jaxbap.stopping import Status
@@ -50,8 +50,8 @@ def _across_vmaps(failure: _Failure) -> _Failure:
 
 @_across_vmaps.def_vmap
 def _(size: int, batched: Any, failure: _Failure) -> tuple[_Failure, _Failure]:
-    each = tmap(lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *a.shape)), failure, batched[0])
-    return _across_vmaps(_merged(each)), tmap(lambda _: False, failure)
+    each = tree_map(lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *a.shape)), failure, batched[0])
+    return _across_vmaps(_merged(each)), tree_map(lambda _: False, failure)
 
 
 @jax.jit
@@ -98,7 +98,7 @@ def checked(answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype:
 
     def fail(failure: _Failure) -> NoReturn:
         names = [describe(*entry) for entry in enumerate(sets)]
-        raise ProjectionError(_explain(tmap(np.asarray, failure), names, dtype == np.float32))
+        raise ProjectionError(_explain(tree_map(np.asarray, failure), names, dtype == np.float32))
 
     if not status.size or (is_readable(status) and np.all(np.asarray(status) == Status.CONVERGED)):
         return x
@@ -114,4 +114,4 @@ def checked(answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype:
 
     # Both x and its gradient depend on the check, so that the compiler keeps it.
     passed = with_automatic_axes(check, failure)
-    return tmap(lambda leaf: leaf * passed, x)
+    return tree_map(lambda leaf: leaf * passed, x)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbap.numerics import tmap
+from jaxbap.numerics import tree_map
 
 MAX_FACTORISATION = 16_384  # the order of a matrix that is factorised densely
 
@@ -78,7 +78,7 @@ def as_floats(value: Any, name: str, copy: bool = True) -> Any:
 def parameter(value: Any, name: str) -> Any:
     """A set's numerical parameter."""
     if is_per_point(value):
-        return tmap(lambda array: as_floats(array, name, copy=False), value)
+        return tree_map(lambda array: as_floats(array, name, copy=False), value)
     if isinstance(value, dict):
         raise TypeError(
             f"{name} must be an array. Sets see a pytree as one vector, as ravel_pytree gives it."
@@ -96,7 +96,7 @@ def as_point(point: Any, name: str) -> Any:
             isinstance(item, numbers.Number) or is_numbers(item) for item in node
         )
 
-    arrays = tmap(lambda leaf: as_floats(leaf, name, copy=False), point, is_leaf=is_numbers)
+    arrays = tree_map(lambda leaf: as_floats(leaf, name, copy=False), point, is_leaf=is_numbers)
     if not jax.tree.leaves(arrays):
         raise TypeError(f"{name} must be an array or a pytree of arrays, not {point!r}")
     return arrays
@@ -164,10 +164,10 @@ class Layout:
 
     def restore(self, flat: Array) -> Any:
         """The point's structure and dtypes over a flat vector."""
-        return tmap(
+        return tree_map(
             lambda leaf, dtype: leaf.astype(dtype), self.split(flat), self.structure.unflatten(self.dtypes)
         )
 
     def cast(self, tree: Any) -> Any:
         """`tree` with its floating arrays in the working precision."""
-        return tmap(lambda a: jnp.asarray(a, self.dtype) if eqx.is_inexact_array(a) else a, tree)
+        return tree_map(lambda a: jnp.asarray(a, self.dtype) if eqx.is_inexact_array(a) else a, tree)

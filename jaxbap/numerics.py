@@ -13,7 +13,7 @@ from jax import Array, lax
 P = ParamSpec("P")
 T = TypeVar("T")
 
-tmap = jax.tree.map
+tree_map = jax.tree.map
 
 
 def precise(fn: Callable[P, T]) -> Callable[P, T]:
@@ -75,33 +75,33 @@ def sums(*terms: Array, axes: tuple[int, ...] | None = None) -> tuple[Array, ...
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
 
 
-def some(flags: Array) -> Array:
+def any_true(flags: Array) -> Array:
     """`jnp.any` as one kernel. XLA makes three of a plain reduction past 32 entries, but one of argmax."""
     return flags.ravel()[jnp.argmax(flags)] if flags.size > 32 else jnp.any(flags)
 
 
 def select(flag: Array, a: T, b: T) -> T:
     """`a` where `flag` holds and `b` elsewhere; the axes of `flag` lead those of each leaf."""
-    return tmap(lambda u, v: jnp.where(jnp.expand_dims(flag, range(flag.ndim, jnp.ndim(u))), u, v), a, b)
+    return tree_map(lambda u, v: jnp.where(jnp.expand_dims(flag, range(flag.ndim, jnp.ndim(u))), u, v), a, b)
 
 
 def constant(tree: T) -> T:
     """`tree` with no derivative."""
-    return tmap(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+    return tree_map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def opaque(tree: T) -> T:
     """`tree`, hidden from XLA's constant folding, which can take minutes on arrays that `jit` closed over."""
-    return tmap(lambda leaf: lax.optimization_barrier(leaf) if eqx.is_array(leaf) else leaf, tree)
+    return tree_map(lambda leaf: lax.optimization_barrier(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def each(fn: Callable[..., T], size: int, *stacks: Any) -> T:
+def map_stacked(fn: Callable[..., T], size: int, *stacks: Any) -> T:
     """`vmap` over pytrees with a leading axis of `size`. One member skips it: XLA's code is then faster."""
     arrays, rest = eqx.partition(stacks, eqx.is_array)
     if size != 1:
         return eqx.filter_vmap(fn, axis_size=size)(*stacks)
-    result = fn(*eqx.combine(tmap(lambda leaf: leaf[0], arrays), rest))
-    return tmap(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, result)
+    result = fn(*eqx.combine(tree_map(lambda leaf: leaf[0], arrays), rest))
+    return tree_map(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, result)
 
 
 @jax.custom_batching.custom_vmap
@@ -110,7 +110,7 @@ def any_in_batch(flag: Array) -> Array:
 
     A loop or branch on the result stays a plain loop or branch; `vmap` would turn it into selects.
     """
-    return some(flag)
+    return any_true(flag)
 
 
 @any_in_batch.def_vmap

@@ -10,7 +10,7 @@ from jaxbap.api import Sets, solve
 from jaxbap.engine.one_point import answer
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout
-from jaxbap.numerics import tmap
+from jaxbap.numerics import tree_map
 from jaxbap.problem.stacks import as_sets
 from jaxbap.solvers.base import Solver
 
@@ -37,13 +37,13 @@ def constrain(sets: Sets, solver: Solver | None = None) -> optax.GradientTransfo
 
     def init(params: Any) -> ConstrainState:
         duals = jax.eval_shape(lambda params: solve(params, sets, solver).duals, params)
-        return ConstrainState(tmap(jnp.zeros_like, duals), jnp.zeros((), jnp.int32))
+        return ConstrainState(tree_map(jnp.zeros_like, duals), jnp.zeros((), jnp.int32))
 
     def update(updates: Any, state: ConstrainState, params: Any = None) -> tuple[Any, ConstrainState]:
         if params is None:
             raise ValueError("constrain needs params: call update(grads, state, params)")
         solution = solve(optax.apply_updates(params, updates), sets, solver, init=state.duals)
         x = checked(answer(solution, whole=False), sets, Layout.of(params).dtype)
-        return tmap(jnp.subtract, x, params), ConstrainState(solution.duals, solution.steps)
+        return tree_map(jnp.subtract, x, params), ConstrainState(solution.duals, solution.steps)
 
     return optax.GradientTransformation(init, update)

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxbap.inputs import is_readable
-from jaxbap.numerics import tmap
+from jaxbap.numerics import tree_map
 from jaxbap.stopping import Status
 
 
 def unstack(duals: tuple[Any, ...], indices: tuple[tuple[int, ...], ...], axis: int) -> list[Any]:
     """From one dual a stack, stacked on `axis`, to one a set."""
     found = {
-        index: tmap(lambda leaf, k=k: leaf[(*[slice(None)] * axis, k)], stacked)
+        index: tree_map(lambda leaf, k=k: leaf[(*[slice(None)] * axis, k)], stacked)
         for members, stacked in zip(indices, duals, strict=True)
         for k, index in enumerate(members)
     }

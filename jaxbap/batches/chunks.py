@@ -15,38 +15,38 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxbap.batches.progress import advance_bar, new_bar
 from jaxbap.batches.threads import in_threads, thread_count
 from jaxbap.devices import automatic, placement, with_automatic_axes
-from jaxbap.engine.call import Request, factorise
+from jaxbap.engine.call import CheckedCall, factorise
 from jaxbap.engine.one_point import answer, solve_one
 from jaxbap.inputs import is_per_point
-from jaxbap.numerics import tmap
+from jaxbap.numerics import tree_map
 from jaxbap.problem.geometry import entries
 
 _CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
 
 
-def _default_chunk(request: Request) -> int:
-    if request.factors is None:  # each point has its own matrices and factors
-        stacks, metric = tmap(
+def _default_chunk(call: CheckedCall) -> int:
+    if call.factors is None:  # each point has its own matrices and factors
+        stacks, metric = tree_map(
             lambda leaf: (
                 jax.ShapeDtypeStruct(leaf.value.shape[1:], leaf.value.dtype) if is_per_point(leaf) else leaf
             ),
-            (request.stacks, request.metric),
+            (call.stacks, call.metric),
             is_leaf=is_per_point,
         )
-        factors = eqx.filter_eval_shape(factorise, stacks, metric, request.solver, request.layout)
+        factors = eqx.filter_eval_shape(factorise, stacks, metric, call.solver, call.layout)
         each = sum(leaf.size for leaf in jax.tree.leaves(factors))
     else:
-        each = entries(request.factors[0].blocks)
+        each = entries(call.factors[0].blocks)
     budget = _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 16)
-    return max(1, budget // (request.layout.size + each))
+    return max(1, budget // (call.layout.size + each))
 
 
 def _padded(fn: Callable[[Any], Any], data: Any, size: int, multiple: int) -> Any:
     """`fn` on `size` points, padded to a multiple with copies of the last."""
     if size % multiple == 0:
         return fn(data)
-    data = tmap(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], -size % multiple, axis=0)]), data)
-    return tmap(lambda a: a[:size], fn(data))
+    data = tree_map(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], -size % multiple, axis=0)]), data)
+    return tree_map(lambda a: a[:size], fn(data))
 
 
 def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array | None) -> Any:
@@ -63,8 +63,10 @@ def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array 
         return result
 
     def all_chunks(data: Any) -> Any:
-        results = lax.map(one_chunk, tmap(lambda a: a.reshape(chunks, len(a) // chunks, *a.shape[1:]), data))
-        return tmap(lambda a: a.reshape(chunks * a.shape[1], *a.shape[2:]), results)
+        results = lax.map(
+            one_chunk, tree_map(lambda a: a.reshape(chunks, len(a) // chunks, *a.shape[1:]), data)
+        )
+        return tree_map(lambda a: a.reshape(chunks * a.shape[1], *a.shape[2:]), results)
 
     return one_chunk(data) if chunks == 1 else _padded(all_chunks, data, size, chunks)
 
@@ -72,44 +74,44 @@ def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array 
 def solve_many(
     points: Any,
     init: Any,
-    request: Request,
+    call: CheckedCall,
     chunk_size: int | None,
     mesh: Mesh | None,
     progress: bool,
     whole: bool,
 ) -> Any:
     """Solve for each of `points`."""
-    marked = (request.stacks, request.metric)
+    marked = (call.stacks, call.metric)
     own, (stacks, metric) = eqx.partition(marked, is_per_point, is_leaf=is_per_point)
-    shared = dataclasses.replace(request, stacks=stacks, metric=metric)
-    data = (points, init, tmap(lambda leaf: leaf.value, own, is_leaf=is_per_point))
+    shared = dataclasses.replace(call, stacks=stacks, metric=metric)
+    data = (points, init, tree_map(lambda leaf: leaf.value, own, is_leaf=is_per_point))
     size, where = len(jax.tree.leaves(points)[0]), placement(points, mesh)
-    chunk_size, bar = chunk_size or _default_chunk(request), new_bar(size) if progress else None
+    chunk_size, bar = chunk_size or _default_chunk(call), new_bar(size) if progress else None
 
     def solve_part(data: Any) -> Any:
         return _solve_many(data, shared, chunk_size, where, bar, whole)
 
-    threads = 1 if where or progress else thread_count(size, data, request)
+    threads = 1 if where or progress else thread_count(size, data, call)
     return solve_part(data) if threads == 1 else in_threads(solve_part, data, size, threads)
 
 
 @eqx.filter_jit
-def _solve_many(data: Any, request: Request, chunk_size: int, where: Any, bar: Any, whole: bool) -> Any:
-    """`data` holds the points, their warm starts, and the part of the request that is theirs."""
-    shared, static = eqx.partition(request, eqx.is_array)
+def _solve_many(data: Any, call: CheckedCall, chunk_size: int, where: Any, bar: Any, whole: bool) -> Any:
+    """`data` holds the points, their warm starts, and the part of the call that is theirs."""
+    shared, static = eqx.partition(call, eqx.is_array)
     size = len(jax.tree.leaves(data)[0])
 
-    def on_device(data: Any, shared: Request, bar: Array | None) -> Any:
-        request = eqx.combine(shared, static)
+    def on_device(data: Any, shared: CheckedCall, bar: Array | None) -> Any:
+        call = eqx.combine(shared, static)
 
         def one(item: Any) -> Any:
-            stacks, metric = eqx.combine(item[2], (request.stacks, request.metric))
-            own = dataclasses.replace(request, stacks=stacks, metric=metric)
+            stacks, metric = eqx.combine(item[2], (call.stacks, call.metric))
+            own = dataclasses.replace(call, stacks=stacks, metric=metric)
             return answer(solve_one(item[0], item[1], own, vmapped=True), whole)
 
         if size == 0:
-            like = jax.eval_shape(one, tmap(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))
-            return tmap(lambda a: jnp.zeros((0, *a.shape), a.dtype), like)
+            like = jax.eval_shape(one, tree_map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))
+            return tree_map(lambda a: jnp.zeros((0, *a.shape), a.dtype), like)
         return _in_chunks(one, data, chunk_size, bar)
 
     if where is None or size == 0:
@@ -118,7 +120,7 @@ def _solve_many(data: Any, request: Request, chunk_size: int, where: Any, bar: A
     devices, spec = math.prod(mesh.shape[axis] for axis in axes), PartitionSpec(axes)
     specs = (spec, PartitionSpec(), PartitionSpec())
 
-    def on_mesh(data: Any, shared: Request, bar: Array | None) -> Any:
+    def on_mesh(data: Any, shared: CheckedCall, bar: Array | None) -> Any:
         sharded = jax.shard_map(
             on_device, mesh=automatic(mesh), in_specs=specs, out_specs=spec, check_vma=False
         )

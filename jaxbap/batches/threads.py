@@ -9,30 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbap.engine.call import Request
+from jaxbap.engine.call import CheckedCall
 from jaxbap.inputs import is_traced
-from jaxbap.numerics import tmap
+from jaxbap.numerics import tree_map
 from jaxbap.problem.geometry import entries
 from jaxbap.solvers.auto import Auto
 
 _LEAST_ENTRIES = 2**15  # of duals, to be worth a thread
 
 
-def thread_count(size: int, data: Any, request: Request) -> int:
+def thread_count(size: int, data: Any, call: CheckedCall) -> int:
     """How many threads should share `size` points: 1, unless the call runs at once on a CPU.
 
     Nor may the loop call LAPACK, which waits for XLA's own threads: two such calls at once can deadlock.
     """
-    if request.factors is None or not isinstance(request.solver, Auto):
+    if call.factors is None or not isinstance(call.solver, Auto):
         return 1
-    blocks = request.factors[0].blocks
+    blocks = call.factors[0].blocks
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(cores, size // 32, size * entries(blocks) // _LEAST_ENTRIES)
     if threads < 2 or jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
-    return (
-        threads if all(b.cheap for b in blocks) and not is_traced((data, request)) and not _staging() else 1
-    )
+    return threads if all(b.cheap for b in blocks) and not is_traced((data, call)) and not _staging() else 1
 
 
 def _staging() -> bool:
@@ -46,17 +44,17 @@ def _joined(parts: list[Any], size: int) -> Any:
         *others, last = arrays
         return jnp.concatenate([*others, last[len(last) * len(arrays) - size :]])
 
-    return tmap(join, *parts)
+    return tree_map(join, *parts)
 
 
 def in_threads(fn: Callable[[Any], Any], data: Any, size: int, threads: int) -> Any:
     """`fn` on equal parts of a batch, so that it compiles once. The last part may overlap the one before."""
     part, x64 = -(-size // threads), jax.enable_x64.value
-    data = tmap(np.asarray, data)
+    data = tree_map(np.asarray, data)
 
     def work(start: int) -> Any:
         with jax.enable_x64(x64):  # a new thread does not inherit the caller's context
-            return jax.block_until_ready(fn(tmap(lambda a: a[start : start + part], data)))
+            return jax.block_until_ready(fn(tree_map(lambda a: a[start : start + part], data)))
 
     with ThreadPoolExecutor(threads) as pool:
         return _joined(

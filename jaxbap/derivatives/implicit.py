@@ -20,14 +20,14 @@ from jax import Array, lax
 
 from jaxbap.engine.lanes import in_tiles, lanes_for
 from jaxbap.methods.douglas_rachford import Reduction
-from jaxbap.numerics import any_in_batch, constant, dot, eps, nonzero, precise, select, sums, tmap
+from jaxbap.numerics import any_in_batch, constant, dot, eps, nonzero, precise, select, sums, tree_map
 from jaxbap.problem.block import Block
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
 
 
 def _add(u: Any, t: Any, v: Any) -> Any:
-    return tmap(lambda u, v: u + t * v, u, v)
+    return tree_map(lambda u, v: u + t * v, u, v)
 
 
 def _least_squares(N: Callable[[Any, Any], Any], K: Callable[[Any], Any], b: Any) -> Any:
@@ -39,7 +39,7 @@ def _least_squares(N: Callable[[Any, Any], Any], K: Callable[[Any], Any], b: Any
     leaves = jax.tree.leaves(b)
     rounding, size = eps(leaves[0]), sum(leaf.size for leaf in leaves)
     unit = nonzero(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves]).max())
-    b = tmap(lambda leaf: leaf / unit, b)
+    b = tree_map(lambda leaf: leaf / unit, b)
     Kb = K(b)
     goal = (1e-9 if rounding < 1e-10 else 3e-6) ** 2 * dot(b, Kb)
 
@@ -60,11 +60,11 @@ def _least_squares(N: Callable[[Any, Any], Any], K: Callable[[Any], Any], b: Any
         alpha = jnp.where(going, energy / curvature, 0)
         return _add(u, alpha, p), _add(r, -alpha, Np), _add(Kr, -alpha, KNp), p, Np, energy, going, count + 1
 
-    zero = tmap(jnp.zeros_like, b)
+    zero = tree_map(jnp.zeros_like, b)
     start = (zero, b, Kb, zero, zero, jnp.ones_like(goal), jnp.array(True), 0)
     limit = min(200 + 50 * size, 50_000)
     u, *_, energy, going, _ = lax.while_loop(lambda c: any_in_batch(c[6]) & (c[7] < limit), step, start)
-    return tmap(lambda leaf: jnp.where(going | jnp.isnan(energy), jnp.nan, leaf * unit), u)
+    return tree_map(lambda leaf: jnp.where(going | jnp.isnan(energy), jnp.nan, leaf * unit), u)
 
 
 class _System(eqx.Module):
@@ -97,7 +97,7 @@ class _System(eqx.Module):
         if (r := self.reduction) is None:
             return _least_squares(self.N, self.K, b)
         # For polyhedra K marks the active rows. With the equalities removed, only their Gram matrix is left.
-        (on_equalities, on_rows), mask = r.split(b), r.split(self.K(tmap(jnp.ones_like, b)))[1]
+        (on_equalities, on_rows), mask = r.split(b), r.split(self.K(tree_map(jnp.ones_like, b)))[1]
         nu = r.merge(on_equalities)
         rhs = mask * (on_rows * r.scale - jnp.inner(nu, r.H))
         return r.duals(nu, _least_squares(lambda v, _: mask * r.gram(v), lambda v: v, rhs), b)
@@ -125,14 +125,14 @@ def _attach(problem: Problem, x: Array, y: Duals, reduction: Reduction | None) -
 def _(primals: Any, tangents: Any) -> Any:
     problem, _, _, reduction = primals
     x, y = _attach(*primals)  # not the arguments themselves, so that second derivatives see them move
-    z = tmap(jnp.add, problem.apply(x), y)
+    z = tree_map(jnp.add, problem.apply(x), y)
 
     def parts(problem: Problem) -> tuple[Array, Duals, Duals]:
         return problem.d - problem.adjoint(y), problem.apply(x), problem.project(z)
 
     values, moved = eqx.filter_jvp(parts, (problem,), (tangents[0],))
-    b, a, p = tmap(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
-    v = tmap(lambda Lb, a, p: Lb + a - p, problem.apply(b + problem.adjoint(p)), a, p)
+    b, a, p = tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
+    v = tree_map(lambda Lb, a, p: Lb + a - p, problem.apply(b + problem.adjoint(p)), a, p)
 
     blocks = list(problem.blocks)
     J = [jax.linearize(block.project, u)[1] for block, u in zip(blocks, z, strict=True)]
@@ -156,7 +156,7 @@ def _(primals: Any, tangents: Any) -> Any:
         w = system.adjoint(Ku)
     if k is not None:
         Ku.insert(k, system.pivot_dual(own, w))
-    dy = tmap(jnp.subtract, Ku, p)
+    dy = tree_map(jnp.subtract, Ku, p)
     return (x, y), (b - problem.adjoint(dy), dy)
 
 
@@ -175,5 +175,5 @@ def differentiable(problem: Problem, x: Array, y: Duals, solved: Array, factors:
             jnp.isfinite(leaf), leaf, lax.stop_gradient(jnp.nan_to_num(leaf, posinf=big, neginf=-big))
         )
 
-    x, y = select(solved, (x, y), tmap(jnp.zeros_like, (x, y)))
-    return _attach(tmap(tame, problem), x, y, constant(factors))[0]
+    x, y = select(solved, (x, y), tree_map(jnp.zeros_like, (x, y)))
+    return _attach(tree_map(tame, problem), x, y, constant(factors))[0]

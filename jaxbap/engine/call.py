@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbap.devices import with_automatic_axes
 from jaxbap.inputs import Layout, as_point, count, has_per_point, is_per_point, is_traced
-from jaxbap.numerics import constant, precise, tmap
+from jaxbap.numerics import constant, precise, tree_map
 from jaxbap.problem.geometry import Geometry, measure
 from jaxbap.problem.metric import as_metric
 from jaxbap.problem.stacks import Stack, as_sets, describe, gather, stack_arrays
@@ -21,7 +21,7 @@ from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import Solver, check_solver
 
 
-class Request(eqx.Module):
+class CheckedCall(eqx.Module):
     """All that a solve needs but the point and the warm start."""
 
     stacks: tuple[Stack, ...]
@@ -48,12 +48,12 @@ def factorise(stacks: tuple[Stack, ...], metric: Any, solver: Solver, layout: La
 _remembered: dict[Any, Any] = {}  # factors, for as long as the sets that they belong to live
 
 
-def _shared_factors(request: Request, sets: tuple[ConvexSet, ...]) -> Any:
+def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
     """The factors. Those of known matrices are computed now, even under `jit`, and only once."""
-    matrices = [stack.set._matrices() for stack in request.stacks], request.metric
+    matrices = [stack.set._matrices() for stack in call.stacks], call.metric
     if has_per_point(matrices):
         return None
-    known, solver = not is_traced(matrices), request.solver
+    known, solver = not is_traced(matrices), call.solver
 
     def stand_in(leaf: Any) -> Any:
         """Factors read only the matrices, so zeros can stand in for the other parameters."""
@@ -61,23 +61,23 @@ def _shared_factors(request: Request, sets: tuple[ConvexSet, ...]) -> Any:
             return np.zeros(leaf.value.shape[1:], leaf.value.dtype)
         return np.zeros(leaf.shape, leaf.dtype) if known and is_traced(leaf) else leaf
 
-    stacks, solver = tmap(stand_in, (request.stacks, solver), is_leaf=is_per_point)
+    stacks, solver = tree_map(stand_in, (call.stacks, solver), is_leaf=is_per_point)
     if not known:
-        return factorise(stacks, request.metric, solver, request.layout)
-    owners = (*sets, *([] if request.metric is None else [request.metric]))
-    key = (*map(id, owners), request.layout, jax.tree.structure(solver), jax.enable_x64.value)
+        return factorise(stacks, call.metric, solver, call.layout)
+    owners = (*sets, *([] if call.metric is None else [call.metric]))
+    key = (*map(id, owners), call.layout, jax.tree.structure(solver), jax.enable_x64.value)
     if key in _remembered:
         return _remembered[key][0]
     try:
         with jax.core.eval_context():
-            factors = factorise(stacks, request.metric, solver, request.layout)
+            factors = factorise(stacks, call.metric, solver, call.layout)
     except jax.errors.UnexpectedTracerError:  # a user's function closes over traced values
-        return factorise(stacks, request.metric, solver, request.layout)
+        return factorise(stacks, call.metric, solver, call.layout)
     _remembered[key] = factors, [weakref.ref(owner, lambda _: _remembered.pop(key, None)) for owner in owners]
     return factors
 
 
-def make_request(
+def check_call(
     layout: Layout,
     sets: Any,
     solver: Any,
@@ -86,7 +86,7 @@ def make_request(
     atol: Any = None,
     max_steps: Any = None,
     metric: Any = None,
-) -> Request:
+) -> CheckedCall:
     """`points` is the size of the batch, or None for a single point."""
     solver = Auto() if solver is None else check_solver(solver, "solver")
     sets, metric = as_sets(sets), as_metric(metric, layout)
@@ -103,11 +103,11 @@ def make_request(
     stacks = gather(sets, layout, in_order=not isinstance(solver, Auto))
     tolerance = Tolerance.of(rtol, atol, layout.dtype)
     max_steps = None if max_steps is None else min(count(max_steps, "max_steps", least=0), 2_000_000_000)
-    request = Request(stacks, solver, metric, tolerance, None, layout, len(sets), max_steps)
-    return dataclasses.replace(request, factors=_shared_factors(request, sets))
+    call = CheckedCall(stacks, solver, metric, tolerance, None, layout, len(sets), max_steps)
+    return dataclasses.replace(call, factors=_shared_factors(call, sets))
 
 
-def stack_init(init: Any, request: Request, points: int | None) -> tuple[Any, ...] | None:
+def stack_init(init: Any, call: CheckedCall, points: int | None) -> tuple[Any, ...] | None:
     """The user's `init` stacked as the sets are, behind the batch's axis if there is one."""
     if init is None:
         return None
@@ -115,15 +115,13 @@ def stack_init(init: Any, request: Request, points: int | None) -> tuple[Any, ..
         if init.status.shape != (() if points is None else (points,)):
             given = f"a batch of shape {init.status.shape}" if init.status.shape else "one point"
             raise ValueError(f"init is the solution for {given}, but there are {points or 1} points here")
-        if init._indices == tuple(stack.indices for stack in request.stacks):
+        if init._indices == tuple(stack.indices for stack in call.stacks):
             return init._duals
         init = init.duals
     if not isinstance(init, list | tuple):
         raise TypeError(f"init must be a Solution or a list of duals, not {type(init).__name__}")
-    if len(init) != request.sets:
-        raise ValueError(
-            f"init has {len(init)} duals for {request.sets} sets. Pass None for a set that is new."
-        )
+    if len(init) != call.sets:
+        raise ValueError(f"init has {len(init)} duals for {call.sets} sets. Pass None for a set that is new.")
 
     def stacked(stack: Stack) -> Any:
         given = {
@@ -141,9 +139,9 @@ def stack_init(init: Any, request: Request, points: int | None) -> tuple[Any, ..
             if points is not None and any(shape[:1] != (points,) for shape in shapes):
                 raise ValueError(f"init[{i}] has shape {shapes}, but needs a leading axis of {points} points")
         duals = [
-            given[i] if i in given else tmap(lambda a: np.zeros(a.shape, a.dtype), like)
+            given[i] if i in given else tree_map(lambda a: np.zeros(a.shape, a.dtype), like)
             for i in stack.indices
         ]
-        return tmap(lambda *leaves: stack_arrays(leaves, int(points is not None)), *duals)
+        return tree_map(lambda *leaves: stack_arrays(leaves, int(points is not None)), *duals)
 
-    return tuple(map(stacked, request.stacks))
+    return tuple(map(stacked, call.stacks))

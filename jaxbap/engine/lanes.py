@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import select, some, tmap
+from jaxbap.numerics import any_true, select, tree_map
 
 S = TypeVar("S")
 
@@ -23,18 +23,18 @@ class Batch(NamedTuple):
     def map(self, fn: Callable[..., S], *states: Any) -> S:
         """`fn(data, *states)` for each point."""
         if self.size == 1:  # without vmap, loops and branches trace and compile much faster
-            data = tmap(lambda a, flag: a[0] if flag else a, self.data, self.batched)
-            return tmap(lambda a: a[None], fn(data, *tmap(lambda a: a[0], states)))
-        axes = tmap(lambda flag: 0 if flag else None, self.batched)
+            data = tree_map(lambda a, flag: a[0] if flag else a, self.data, self.batched)
+            return tree_map(lambda a: a[None], fn(data, *tree_map(lambda a: a[0], states)))
+        axes = tree_map(lambda flag: 0 if flag else None, self.batched)
         return jax.vmap(fn, (axes, *[0] * len(states)), axis_size=self.size)(self.data, *states)
 
     def take(self, points: Array) -> "Batch":
-        data = tmap(lambda a, flag: _rows(a, points) if flag else a, self.data, self.batched)
+        data = tree_map(lambda a, flag: _rows(a, points) if flag else a, self.data, self.batched)
         return Batch(data, self.batched, len(points))
 
     def adding(self, state: Any) -> "Batch":
         """The batch whose data are the pair of this one's and `state`."""
-        return Batch((self.data, state), (self.batched, tmap(lambda _: True, state)), self.size)
+        return Batch((self.data, state), (self.batched, tree_map(lambda _: True, state)), self.size)
 
 
 def lanes_for(entries: int, least: int = 1) -> int:
@@ -63,7 +63,7 @@ def drain(
     size = batch.size
 
     def at(points: Array, states: S) -> S:
-        return batch.take(points).map(work, tmap(lambda a: _rows(a, points), states))
+        return batch.take(points).map(work, tree_map(lambda a: _rows(a, points), states))
 
     def everyone(states: S) -> S:
         new = batch.map(work, states)
@@ -71,13 +71,13 @@ def drain(
 
     def first_in_line(states: S) -> S:
         point = jnp.argmax(pending(states))
-        return tmap(
+        return tree_map(
             lambda a, b: lax.dynamic_update_index_in_dim(a, b, point, 0), states, at(point[None], states)
         )
 
     if lanes >= size or lanes == 1:  # no queue is needed
         one_round = everyone if lanes >= size else first_in_line
-        return lax.while_loop(lambda states: some(pending(states)), one_round, states)
+        return lax.while_loop(lambda states: any_true(pending(states)), one_round, states)
 
     # The index `size` marks an idle lane: it reads the last point, and what it writes is dropped.
     queue = jnp.sort(jnp.where(pending(states), jnp.arange(size, dtype=jnp.int32), size))
@@ -85,14 +85,16 @@ def drain(
     def next_round(carry: tuple[S, Array, Array]) -> tuple[S, Array, Array]:
         states, points, head = carry
         new = at(points, states)
-        states = tmap(lambda a, b: a.at[points].set(b, mode="drop", wrap_negative_indices=False), states, new)
+        states = tree_map(
+            lambda a, b: a.at[points].set(b, mode="drop", wrap_negative_indices=False), states, new
+        )
         free = ~pending(new) | (points == size)
         place = head + jnp.cumsum(free, dtype=jnp.int32) - 1
         points = jnp.where(free, jnp.where(place < size, _rows(queue, place), size), points)
         return states, points, jnp.minimum(place[-1] + 1, size)
 
     start = (states, queue[:lanes], jnp.array(lanes, jnp.int32))
-    return lax.while_loop(lambda carry: some(carry[1] < size), next_round, start)[0]
+    return lax.while_loop(lambda carry: any_true(carry[1] < size), next_round, start)[0]
 
 
 def in_tiles(fn: Callable[..., S], lanes: int, *arguments: Any) -> S:
@@ -112,7 +114,7 @@ def in_tiles(fn: Callable[..., S], lanes: int, *arguments: Any) -> S:
         else:
             points = jnp.arange(tiles * -(-size // tiles)).reshape(tiles, -1)
             result = lax.map(lambda tile: batch.take(tile).map(call), points)
-            result = tmap(lambda a: a.reshape(points.size, *a.shape[2:])[:size], result)
-        return result, tmap(lambda _: True, result)
+            result = tree_map(lambda a: a.reshape(points.size, *a.shape[2:])[:size], result)
+        return result, tree_map(lambda _: True, result)
 
     return one(arrays)

@@ -11,7 +11,7 @@ from jaxbap.engine.certificates import Ray, contradicts, search
 from jaxbap.engine.convergence import judge
 from jaxbap.engine.lanes import Batch, drain, lanes_for
 from jaxbap.methods.pivoting import Pivoting
-from jaxbap.numerics import precise, select, some, tmap
+from jaxbap.numerics import any_true, precise, select, tree_map
 from jaxbap.problem.block import Kind
 from jaxbap.problem.geometry import entries
 from jaxbap.problem.problem import Duals, Problem
@@ -45,7 +45,7 @@ class _Run(NamedTuple):
 
 def _begin(task: _Task, solver: Solver, y: Duals | None) -> _Run:
     problem = task.problem
-    status = jnp.where(some(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS)
+    status = jnp.where(any_true(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS)
     status = jnp.where(problem.valid, status, Status.INVALID).astype(jnp.int32)
     return _Run(solver.init(problem, y), jnp.full((), jnp.inf, problem.d.dtype), jnp.int32(0), status)
 
@@ -126,7 +126,7 @@ def _run_batch(batch: Batch, rest: _Task, max_steps: int) -> Outcome:
     rescued = batch.map(lambda arrays: _blank(eqx.combine(arrays, rest).problem))
     first = min(plan.patience, max(max_steps // 2, _LEAST_BEFORE_FINISH), max_steps) // stride * stride
     runs, rescued, _ = lax.while_loop(
-        lambda carry: (carry[2] > 0) & some(carry[0].status == Status.MAX_STEPS),
+        lambda carry: (carry[2] > 0) & any_true(carry[0].status == Status.MAX_STEPS),
         one_pass,
         (runs, rescued, jnp.int32(first)),
     )
@@ -144,12 +144,12 @@ def run(problem: Problem, plan: Plan, start: Duals | None, max_steps: int, vmapp
     def one(arrays: _Task) -> Outcome:
         if vmapped:
             return _blank(eqx.combine(arrays, rest).problem)
-        alone = Batch(arrays, tmap(lambda _: False, arrays), 1)
-        return tmap(lambda a: a[0], _run_batch(alone, rest, max_steps))
+        alone = Batch(arrays, tree_map(lambda _: False, arrays), 1)
+        return tree_map(lambda a: a[0], _run_batch(alone, rest, max_steps))
 
     @one.def_vmap
     def _(size: int, batched: Any, arrays: _Task) -> tuple[Outcome, Outcome]:
         outcome = _run_batch(Batch(arrays, batched[0], size), rest, max_steps)
-        return outcome, tmap(lambda _: True, outcome)
+        return outcome, tree_map(lambda _: True, outcome)
 
     return one(arrays)

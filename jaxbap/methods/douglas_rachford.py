@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxbap.numerics import dot, eps, largest_eigenvalue, length, some, sums
+from jaxbap.numerics import any_true, dot, eps, largest_eigenvalue, length, sums
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
 from jaxbap.problem.whitening import Whitening, whiten
@@ -60,7 +60,7 @@ class Reduction(eqx.Module):
         self.separated = jnp.array(False)
         if len(G) <= 2048:
             cosines = jnp.abs(G @ G.T if tall else self.Q[0])
-            self.separated = ~some((cosines > 0.999) & ~jnp.eye(len(G), dtype=bool))
+            self.separated = ~any_true((cosines > 0.999) & ~jnp.eye(len(G), dtype=bool))
         # The fewest steps on random, banded and projected rows alike come near this ρ.
         top = largest_eigenvalue(lambda v: _times(self.Q, v), len(G), dtype)
         self.rho = 2.6 / jnp.sqrt(jnp.maximum(top, 2))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxbap.numerics import dot, eps, length, tmap
+from jaxbap.numerics import dot, eps, length, tree_map
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Plan, Solver, State
 
@@ -41,7 +41,7 @@ class Newton(Solver):
 
         start = (state.x, (state.y, state.support), jnp.array(True), jnp.array(0))
         x, (y, support), *_ = lax.while_loop(lambda carry: carry[2] & (carry[3] < 30), descend, start)
-        residual = length(tmap(jnp.subtract, y, state.y)) / sigma
+        residual = length(tree_map(jnp.subtract, y, state.y)) / sigma
         largest = 0.1 * eps(x) ** -0.6
         sigma = jnp.minimum(jnp.where(residual > 0.05 * state.residual, 10 * sigma, sigma), largest)
         return State(x, y, support, residual, sigma)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.numerics import each
+from jaxbap.numerics import map_stacked
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.maps import Maps, apply, densify, transpose
 
@@ -48,7 +48,7 @@ class Block(eqx.Module):
     def apply(self, x: Array) -> Array:
         """Lᵢx for each member."""
         x = apply(self.shared, x)
-        return each(lambda maps: apply(maps, x), len(self), self.maps)
+        return map_stacked(lambda maps: apply(maps, x), len(self), self.maps)
 
     def adjoint(self, y: Array) -> Array:
         """Σ Lᵢᵀyᵢ."""
@@ -56,7 +56,7 @@ class Block(eqx.Module):
 
     def normals(self, y: Array) -> Array:
         """Lᵢᵀyᵢ for each member."""
-        return each(
+        return map_stacked(
             lambda maps, y: transpose(lambda x: apply(self.shared + maps, x), (self.dimension,), y),
             len(self),
             self.maps,
@@ -65,7 +65,7 @@ class Block(eqx.Module):
 
     def project(self, z: Array, hint: Array | None = None) -> Array:
         """The projection of zᵢ onto Sᵢ for each member."""
-        return each(lambda s, z, hint: s._project(z, hint), len(self), self.set, z, hint)
+        return map_stacked(lambda s, z, hint: s._project(z, hint), len(self), self.set, z, hint)
 
     def update(self, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array]:
         """Lines 4 to 6 of Algorithm 2.1, for each member from the same x, with step t.

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxbap.inputs import Layout
-from jaxbap.numerics import constant, each, eps, length, norm, some, tmap
+from jaxbap.numerics import any_true, constant, eps, length, map_stacked, norm, tree_map
 from jaxbap.problem.block import Block
 from jaxbap.problem.geometry import Geometry, Scaling
 from jaxbap.problem.problem import Duals, Problem
@@ -36,7 +36,7 @@ class _Rescaled(BuiltIn):
         return x - (moved - self.set._project(moved, hint)) * (1 / self.scale)  # exactly x if it is inside
 
 
-class Frame(eqx.Module):
+class Coordinates(eqx.Module):
     """The change of variables for one point: the metric, each set's scaling, and a unit of length.
 
     The unit is a power of two near the size of the solution, so that squares stay in range at any scale.
@@ -92,7 +92,7 @@ class Frame(eqx.Module):
             if not isinstance(form.core, Bounds):
                 return _Rescaled(form.core, scale, form.offset), valid, jnp.array(False)
             lower, upper = ((bound - offset) / scale for bound in (form.core.lower, form.core.upper))
-            empty = some((scaling.rows.ravel() == 0) & ((lower > 0) | (upper < 0)).ravel())
+            empty = any_true((scaling.rows.ravel() == 0) & ((lower > 0) | (upper < 0)).ravel())
             if scaling.whitening is not None:
                 mismatch = length(scaling.whitening.mismatch(lax.stop_gradient(upper).ravel()))
                 lower = upper = jnp.inner(upper.ravel(), scaling.whitening.W)
@@ -105,7 +105,7 @@ class Frame(eqx.Module):
         for stack, form, scaling, block in self._parts():
             convex_set, sound, empty = stack.map(scaled, form, scaling)
             if block.polyhedral:
-                convex_set = tmap(lambda bound, block=block: bound.reshape(block.shape), convex_set)
+                convex_set = tree_map(lambda bound, block=block: bound.reshape(block.shape), convex_set)
             blocks.append(dataclasses.replace(block, set=convex_set))
             empties.append(empty)
             valid &= sound.all()
@@ -146,7 +146,7 @@ class Frame(eqx.Module):
                     jnp.abs(gaps).reshape(len(block.owners), -1 if gaps.size else 0).T * scaling.spread,
                     initial=0,
                 )
-            return jnp.max(each(norm, len(block), gaps), initial=0)
+            return jnp.max(map_stacked(norm, len(block), gaps), initial=0)
 
         return self.distance(jnp.stack(list(map(largest, problem.blocks, self.geometry.scalings))).max())
 
@@ -155,7 +155,7 @@ class Frame(eqx.Module):
 
         def remoteness(_: ConvexSet, form: Form, scaling: Scaling, y: Array) -> Array:
             far = form.core._remoteness() + (0 if form.offset is None else norm(form.offset))
-            return jnp.where(some(y != 0), far / scaling.gain, 0)
+            return jnp.where(any_true(y != 0), far / scaling.gain, 0)
 
         parts = zip(self._parts(), y, strict=True)
         found = [

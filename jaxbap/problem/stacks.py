@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbap.inputs import Layout, is_per_point, is_readable
-from jaxbap.numerics import each, tmap
+from jaxbap.numerics import map_stacked, tree_map
 from jaxbap.sets.base import ConvexSet
 from jaxbap.sets.composite import On
 from jaxbap.sets.entrywise import Box
@@ -32,8 +32,8 @@ class Stack(eqx.Module):
         """`fn(set, ...)` for each set. Arguments and results have a leading axis, even for a single set."""
         with naming(self.indices[0], self.set):
             if len(self) == 1:
-                return each(lambda *arguments: fn(self.set, *arguments), 1, *stacked)
-            return each(fn, len(self), self.set, *stacked)
+                return map_stacked(lambda *arguments: fn(self.set, *arguments), 1, *stacked)
+            return map_stacked(fn, len(self), self.set, *stacked)
 
 
 def describe(index: int, convex_set: Any) -> str:
@@ -70,7 +70,7 @@ def stack_arrays(arrays: Sequence[Any], axis: int = 0) -> Any:
 
 def _stack_leaves(*leaves: Any) -> Any:
     if is_per_point(leaves[0]):
-        return tmap(lambda *values: stack_arrays(values, 1), *leaves)
+        return tree_map(lambda *values: stack_arrays(values, 1), *leaves)
     return stack_arrays(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
 
@@ -85,7 +85,7 @@ def gather(sets: Sequence[ConvexSet], layout: Layout, in_order: bool) -> tuple[S
     for index, entry in enumerate(sets or [Box(-np.inf, np.inf)]):
         with naming(index, entry):
             entry = entry._located(layout) if isinstance(entry, On) else entry
-        entries.append(tmap(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, entry))
+        entries.append(tree_map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, entry))
     kinds = list(map(_kind, entries))
     groups = [list(run) for _, run in itertools.groupby(range(len(entries)), kinds.__getitem__)]
     if not in_order or len(groups) > _MAX_RUNS:
@@ -95,6 +95,6 @@ def gather(sets: Sequence[ConvexSet], layout: Layout, in_order: bool) -> tuple[S
         groups = list(by_kind.values())
 
     def stacked(first: ConvexSet, *others: ConvexSet) -> ConvexSet:
-        return tmap(_stack_leaves, first, *others, is_leaf=is_per_point) if others else first
+        return tree_map(_stack_leaves, first, *others, is_leaf=is_per_point) if others else first
 
     return tuple(Stack(stacked(*(entries[i] for i in group)), tuple(group)) for group in groups)

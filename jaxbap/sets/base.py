@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxbap.inputs import Layout, as_point, has_per_point, is_readable
-from jaxbap.numerics import precise, some
+from jaxbap.numerics import any_true, precise
 from jaxbap.sets.maps import Maps, Sparse
 
 
@@ -91,7 +91,7 @@ class ConvexSet(eqx.Module):
         return self
 
     def _valid(self) -> Array:
-        holds = [~some(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in self._rules]
+        holds = [~any_true(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in self._rules]
         return jnp.all(jnp.array(holds, bool))
 
     def _values(self, rule: Rule) -> list[Any]:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.numerics import dot, select, tmap
+from jaxbap.numerics import dot, select, tree_map
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.base import Plan, Solver, State, probe
@@ -46,12 +46,12 @@ class APG(Solver):
         x, (z, theta, c), L = state.y, state.memory, max(problem.m, 1)
 
         def mix(a: Any, b: Any) -> Any:
-            return tmap(lambda u, v: (1 - theta) * u + theta * v, a, b)
+            return tree_map(lambda u, v: (1 - theta) * u + theta * v, a, b)
 
         y = mix(x, z)  # (6.1)
         z_new, c_new = problem.update(problem.d - problem.adjoint(y), z, 1 / (theta * L))  # (6.2)
         x_new, c = mix((x, c), (z_new, c_new))  # (6.3)
-        turned = dot(tmap(jnp.subtract, y, x_new), tmap(jnp.subtract, x_new, x)) > 0
+        turned = dot(tree_map(jnp.subtract, y, x_new), tree_map(jnp.subtract, x_new, x)) > 0
         point = problem.d - problem.adjoint(x_new)
         if self.shqp:
             point, x_new, c = shqp_step(self.qp, problem, point, x_new, c)

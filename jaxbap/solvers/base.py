@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import dot, eps, length, select, tmap
+from jaxbap.numerics import dot, eps, length, select, tree_map
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem
 
@@ -109,7 +109,7 @@ class Solver(eqx.Module):
 
 def probe(problem: Problem, x: Array, y: Duals) -> Array:
     """The residual of any duals, at the price of one more projection onto each set."""
-    return length(tmap(jnp.subtract, problem.update(x, y)[0], y))
+    return length(tree_map(jnp.subtract, problem.update(x, y)[0], y))
 
 
 def check_solver(solver: Any, name: str) -> Solver:

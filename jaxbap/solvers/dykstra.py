@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import sums, tmap
+from jaxbap.numerics import sums, tree_map
 from jaxbap.problem.block import Block, Kind
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Solver, State
@@ -61,7 +61,7 @@ def _scan(block: Block, x: Array, y: Array, first: int, hook: Hook | None, carry
 
     if len(block) == 1:
         return visit((x, carry), (jnp.array(first), members, y))
-    inputs = (first + jnp.arange(len(block)), *tmap(lambda a: a[:, None], (members, y)))
+    inputs = (first + jnp.arange(len(block)), *tree_map(lambda a: a[:, None], (members, y)))
     carried, (y, offsets, changes) = lax.scan(visit, (x, carry), inputs)
     return carried, (y[:, 0], offsets[:, 0], changes.sum())
 

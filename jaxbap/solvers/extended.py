@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbap.inputs import count
-from jaxbap.numerics import tmap
+from jaxbap.numerics import tree_map
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.qp.base import HalfspaceQP
@@ -68,7 +68,7 @@ class ExtendedDykstra(Solver):
         def lines_8_to_12(x: Array, kept: _Halfspaces, j: Array) -> tuple[Array, _Halfspaces]:
             H, N = (kept.H[0][j], kept.H[1][j]), kept.N[j].reshape(-1, x.size)
             x, H, mu = extra_set(self.qp, x, H, N, kept.c[j].ravel())
-            H, mu = tmap(lambda table, row: table.at[j].set(row), (kept.H, kept.mu), (H, mu))
+            H, mu = tree_map(lambda table, row: table.at[j].set(row), (kept.H, kept.mu), (H, mu))
             return x, kept._replace(H=H, mu=mu)
 
         def after_set(x: Array, kept: _Halfspaces, i: Array, block: Block, y: Array, c: Array) -> Any:
@@ -88,8 +88,8 @@ class ExtendedDykstra(Solver):
         extra, place = np.divmod(np.arange(problem.m), span)
         share = problem.scale(kept.mu[extra, 0], share)
         for age, y in enumerate(own):
-            share = tmap(jnp.add, share, problem.scale(kept.mu[extra, 1 + age * span + place], y))
-        y = tmap(jnp.add, swept.y, share)
+            share = tree_map(jnp.add, share, problem.scale(kept.mu[extra, 1 + age * span + place], y))
+        y = tree_map(jnp.add, swept.y, share)
         return State(x, y, swept.support + kept.H[1].sum(), probe(problem, x, y), _Memory(own, share, kept))
 
     @property

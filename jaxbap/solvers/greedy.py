@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxbap.numerics import length, tmap
+from jaxbap.numerics import length, tree_map
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Solver, State
 
@@ -17,9 +17,9 @@ class Greedy(Solver):
         if not problem.m:
             return state
         y, c = problem.update(state.x, state.y)
-        change = tmap(jnp.subtract, y, state.y)
+        change = tree_map(jnp.subtract, y, state.y)
         moves = problem.normals(change)
         rise = jnp.sum(moves * (moves / 2 - state.x), axis=1) + c - state.memory
         chosen = jnp.arange(problem.m) == jnp.argmin(rise)
-        y, c = tmap(jnp.add, state.y, problem.scale(chosen, change)), jnp.where(chosen, c, state.memory)
+        y, c = tree_map(jnp.add, state.y, problem.scale(chosen, change)), jnp.where(chosen, c, state.memory)
         return State(problem.d - problem.adjoint(y), y, c.sum(), length(change), c)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.numerics import dot, tmap
+from jaxbap.numerics import dot, tree_map
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.accelerated import Accelerated, rose
 from jaxbap.solvers.base import State
@@ -33,13 +33,15 @@ class Momentum(Accelerated):
         (before, age, best), skip = state.memory, self.solver.overwritten(problem)
         y = state.y[skip:]
         beta = jnp.where(age < 0, -1, age / (age + 3))
-        ahead = tmap(lambda u, v: u + beta * (u - v), y, before)
+        ahead = tree_map(lambda u, v: u + beta * (u - v), y, before)
         new = self._step_from(problem, state.y[:skip] + ahead)
         if sum(map(len, problem.blocks[skip:])) > 1:
             # A sweep over several sets is not symmetric, so momentum can spiral out and never turn back.
             turned = new.residual > state.residual
         else:
-            turned = dot(tmap(jnp.subtract, ahead, new.y[skip:]), tmap(jnp.subtract, new.y[skip:], y)) > 0
+            turned = (
+                dot(tree_map(jnp.subtract, ahead, new.y[skip:]), tree_map(jnp.subtract, new.y[skip:], y)) > 0
+            )
         worse = rose(problem, best, new.objective) & (age > 0)
         age = jnp.where(worse, -1, jnp.where(turned, 0, age + 1))
         return new._replace(memory=_Memory(y, age, jnp.where(worse, best, new.objective)))

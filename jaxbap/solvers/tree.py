@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbap.devices import automatic
 from jaxbap.inputs import as_floats, is_readable
-from jaxbap.numerics import length, tmap
+from jaxbap.numerics import length, tree_map
 from jaxbap.problem.problem import Duals, Problem, owners
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.base import Solver, State, probe
@@ -123,7 +123,7 @@ class ProductSpace(Solver):
         before = self._spread(state.memory.own if tree else state.y)
         own, c = problem.update(state.x, before, lambdas)  # lines 3 to 5, for all sets at once
         own = self._spread(own)
-        change = tmap(jnp.subtract, own, before)
+        change = tree_map(jnp.subtract, own, before)
         if not tree:  # line 7: x = Σ λᵢxᵢ, which is also what averaging up any tree gives
             residual = length(problem.scale(1 / lambdas, change))
             return State(state.x - problem.adjoint(change), own, c.sum(), residual)
@@ -133,7 +133,7 @@ class ProductSpace(Solver):
         handed = (x, lambdas, *supporting(problem.normals(own), c, state.x))
         y, support, shares, halfspaces = own, c.sum(), [], []
         for level, share, H in zip(tree, state.memory.shares, state.memory.H, strict=True):
-            children = tmap(
+            children = tree_map(
                 lambda a, level=level: a.at[level.children].get(mode="fill", fill_value=0), handed
             )
             handed, H, mu = jax.vmap(self._node)(children, H, level.real)
@@ -141,9 +141,9 @@ class ProductSpace(Solver):
                 problem.scale(mu[level.node, 0], share),
                 problem.scale(mu[level.node, 1 + level.place], y),
             )
-            shares.append(tmap(jnp.add, old, new))
+            shares.append(tree_map(jnp.add, old, new))
             halfspaces.append(H)
-            y, support = tmap(jnp.add, y, shares[-1]), support + H[1].sum()
+            y, support = tree_map(jnp.add, y, shares[-1]), support + H[1].sum()
         x = handed[0][0]
         return State(x, y, support, probe(problem, x, y), _Memory(own, shares, halfspaces))
 

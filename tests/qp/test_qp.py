@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxbap as bap
-from tests.listings import multipliers
+from tests.solvers.listings import multipliers
 
 
 @pytest.mark.parametrize("qp", [bap.BoxQP(), bap.ActiveSetQP()])

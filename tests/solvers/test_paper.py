@@ -5,9 +5,9 @@ import pytest
 
 import jaxbap as bap
 from benchmarks.models import reference
-from tests import listings
 from tests.helpers import EXACT, full
-from tests.listings import take
+from tests.solvers import listings
+from tests.solvers.listings import take
 
 rng = np.random.default_rng(4)
 N, M = 5, 6
