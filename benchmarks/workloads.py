@@ -105,7 +105,65 @@ def correlation_large(seed: int = 0, points: int = 1, n: int = 500) -> Workload:
     return correlation(seed, points, n)
 
 
+def safety(seed: int = 0, points: int = 4096, n: int = 7) -> Workload:
+    """A safety filter: each control has halfspaces of its own, 24 of them for 7 joints."""
+    rng, rows = np.random.default_rng(seed), 24 * n // 7
+    G, h = rng.normal(size=(points, rows, n)), rng.uniform(0.2, 3, (points, rows))
+    sets = [bap.Halfspaces(bap.PerPoint(G), bap.PerPoint(h)), bap.Box(-1, 1)]
+    return Workload(rng.normal(size=(points, n)), sets)
+
+
+def own_rows(seed: int = 0, points: int = 256, n: int = 50) -> Workload:
+    """An OptNet layer: each point has equalities and inequalities of its own."""
+    rng = np.random.default_rng(seed)
+    z, A, G = (rng.normal(size=(points, *shape)) for shape in ((n,), (n // 5, n), (n, n)))
+    b, h = np.matvec(A, z), np.matvec(G, z) + rng.random((points, n))
+    sets = [bap.Affine(bap.PerPoint(A), bap.PerPoint(b)), bap.Halfspaces(bap.PerPoint(G), bap.PerPoint(h))]
+    return Workload(2 * rng.normal(size=(points, n)), sets)
+
+
+def _slices_of_a_box(rng: np.random.Generator, points: int, n: int) -> tuple[np.ndarray, list[bap.ConvexSet]]:
+    """A point z, equalities that pass near it with a right-hand side for each point, and a box."""
+    z, A = rng.uniform(-1, 1, n), rng.uniform(-1, 1, (n // 2, n))
+    b = (z + 0.02 * rng.normal(size=(points, n))) @ A.T
+    return z, [bap.Affine(A, bap.PerPoint(b)), bap.Box(-5, 5)]
+
+
+def cones(seed: int = 0, points: int = 128, n: int = 100) -> Workload:
+    rng, count = np.random.default_rng(seed), max(n // 5, 2)
+    z, sets = _slices_of_a_box(rng, points, n)
+    for _ in range(count):
+        M, c = rng.uniform(-1, 1, (count + 1, n)), rng.uniform(-1, 1, count + 1)
+        c[-1] = np.linalg.norm(M[:-1] @ z + c[:-1]) + 1 - M[-1] @ z
+        sets.append(bap.Preimage(M, bap.SecondOrderCone(), c))
+    return Workload(2 * rng.normal(size=(points, n)), sets)
+
+
+def quadratics(seed: int = 0, points: int = 128, n: int = 100) -> Workload:
+    """Each Σ wⱼxⱼ² + 2gᵀx is at most its value at z, plus 2."""
+    rng = np.random.default_rng(seed)
+    z, sets = _slices_of_a_box(rng, points, n)
+    for _ in range(n // 2):
+        w, g = rng.uniform(0.01, 0.1, n), rng.uniform(-1, 1, n)
+        center = -g / w
+        sets.append(bap.Ellipsoid(np.diag(w / (w @ (z - center) ** 2 + 2)), center))
+    return Workload(2 * rng.normal(size=(points, n)), sets)
+
+
+def lattice(seed: int = 0, points: int = 256, n: int = 16) -> Workload:
+    t, noise = np.linspace(0, 0.5, n), np.random.default_rng(seed).normal(size=(points, n, n))
+    return Workload(t[:, None] + t + 0.2 * noise, [bap.Monotone(0), bap.Monotone(1), bap.Box(0, 1)])
+
+
+def convex_fit(seed: int = 0, points: int = 256, n: int = 100) -> Workload:
+    t, noise = np.linspace(-1, 1, n), np.random.default_rng(seed).normal(size=(points, n))
+    return Workload(t**2 + 0.2 * noise, [bap.Halfspaces(-np.diff(np.eye(n), 2, axis=0), np.zeros(n - 2))])
+
+
 WORKLOADS: dict[str, Callable[..., Workload]] = {
     make.__name__.replace("_", "-"): make
-    for make in (polytope, dc3, dc3_large, mpc, portfolio, balls, birkhoff, correlation, correlation_large)
-}
+    for make in (
+        polytope, dc3, dc3_large, mpc, portfolio, balls, birkhoff, correlation, correlation_large,
+        safety, own_rows, cones, quadratics, lattice, convex_fit,
+    )
+}  # fmt: skip
