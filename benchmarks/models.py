@@ -77,8 +77,8 @@ def constraints(x: Any, s: bap.ConvexSet) -> list[Any]:
         case bap.On():
             return constraints(_flat(x)[s._entries(Layout.of(np.zeros(x.shape))).index], s.set)
         case bap.Preimage() if callable(s.A):
-            J = np.asarray(jax.jacfwd(s.A)(np.zeros(x.shape)))
-            image = cp.reshape(J.reshape(-1, x.size) @ _flat(x), J.shape[: -x.ndim], order="C")
+            J = np.stack([s.A(unit) for unit in np.eye(x.size).reshape(-1, *x.shape)], -1)
+            image = cp.reshape(J.reshape(-1, x.size) @ _flat(x), J.shape[:-1], order="C")
             return constraints(image + s.offset, s.set)
         case bap.Preimage():
             return constraints(_matrix(s.A, x.size) @ _flat(x) + s.offset, s.set)
