@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import scale, solvers, speed, sweep, training
+from benchmarks import mixes, scale, solvers, speed, sweep, training
 from benchmarks.workloads import WORKLOADS
 
 COMMANDS = {
@@ -15,6 +15,7 @@ COMMANDS = {
     "latency": "warm starts, a single point, and compile time against the number of sets",
     "scale": f"large problems, with peak memory: {', '.join(scale.CASES)}",
     "sweep": "count wrong answers on random problems",
+    "mixes": "check values and derivatives on random mixes of sets and metrics",
     "training": "train a network through the layer",
 }
 
@@ -27,7 +28,12 @@ def main() -> None:
     parser.add_argument("command", nargs="?", choices=COMMANDS, default="speed")
     parser.add_argument("names", nargs="*", help=f"workloads; by default all of {', '.join(WORKLOADS)}")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=1300, help="for sweep: problems in each family")
+    parser.add_argument(
+        "--count", type=int, help="for sweep: problems in each family (1300); for mixes: structures (300)"
+    )
+    parser.add_argument("--start", type=int, default=0, help="for mixes: the first structure's index")
+    parser.add_argument("--dtype", choices=mixes.TOLERANCES, help="for mixes: one precision, and not both")
+    parser.add_argument("--workers", type=int, help="for mixes: processes; by default one for each core")
     parser.add_argument("--no-peers", action="store_true", help="for speed: jaxbap alone")
     parser.add_argument(
         "--output", type=Path, help="for speed: a folder for the figures as JSON, and the chart"
@@ -45,7 +51,13 @@ def main() -> None:
         "solvers": lambda: solvers.compare(names, options.seed),
         "latency": lambda: solvers.latency(names, options.seed),
         "scale": lambda: scale.main(names),
-        "sweep": lambda: sweep.main(options.count, options.seed),
+        "sweep": lambda: sweep.main(options.count or 1300, options.seed),
+        "mixes": lambda: mixes.main(
+            range(options.start, options.start + (options.count or 300)),
+            options.seed,
+            [options.dtype] if options.dtype else list(mixes.TOLERANCES),
+            options.workers,
+        ),
         "training": training.main,
     }[options.command]()
 

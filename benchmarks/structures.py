@@ -1,0 +1,99 @@
+"""A random mix of sets, with a metric and a batch of points, drawn from a seed and an index alone."""
+
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxbap as bap
+from benchmarks.kinds import SETS, WRAPPERS, Kind
+from benchmarks.recipes import POINTS, Draw, Parameter, Recipe, Unfit, line, recipe
+
+ARGUMENTS = ("point", "sets", "metric")
+
+
+class Structure(NamedTuple):
+    """A problem as a function of t: how far each of `ARGUMENTS` has moved along a unit direction."""
+
+    description: str
+    recipes: tuple[Recipe, Recipe, Recipe]  # one for each of `ARGUMENTS`
+    lengths: tuple[float, ...]  # of their directions; 0 where nothing moves
+    cotangent: np.ndarray  # of unit length for each point
+
+    def batch(self, t: Any = None, dtype: Any = "float64") -> tuple[Any, list[bap.ConvexSet], Any]:
+        """The points, sets and metric for `solve_batch`. They are right to first order in t."""
+
+        def value(k: int, p: Parameter) -> Any:
+            array = p.start.astype(dtype)
+            if t is not None and p.slope.any():
+                array = t[k] * (p.slope / self.lengths[k]).astype(dtype) + array
+            return array if k == 0 else array[0] if len(array) == 1 else bap.PerPoint(array)
+
+        return tuple(r.build(functools.partial(value, k)) for k, r in enumerate(self.recipes))
+
+    def single(self, point: int, t: Any = (0, 0, 0)) -> tuple[np.ndarray, list[bap.ConvexSet], Any]:
+        """One point with its sets and metric, for an outside solver."""
+
+        def value(k: int, p: Parameter) -> np.ndarray:
+            return p.at(t[k] / (self.lengths[k] or 1))[point % len(p.start)]
+
+        return tuple(r.build(functools.partial(value, k), twin=True) for k, r in enumerate(self.recipes))
+
+
+def _kind(d: Draw, wrapped: float = 0.3) -> tuple[str, Kind]:
+    if not d.chance(wrapped):
+        return d.pick(SETS.items())
+    (outer, wrapper), (name, inner) = d.pick(WRAPPERS.items()), _kind(d, 0.1)
+    return f"{outer}({name})", functools.partial(wrapper, inner)
+
+
+def _shape(d: Draw, size: int) -> tuple[int, ...]:
+    side = max(round(size**0.5), 3)
+    rows = d.count(2, side)
+    return d.pick([(size,)] * 4 + [(side, side), (rows, max(size // rows, 3))])
+
+
+def _sets(d: Draw) -> tuple[str, Recipe, np.ndarray]:
+    """The kinds come first and the inner point is redrawn to fit them, so choosy kinds are no rarer."""
+    count, size = d.count(1, 4), round(5 * 20 ** (d.rng.random() ** 1.7))
+    while True:
+        names, kinds = zip(*(_kind(d) for _ in range(count)), strict=True)
+        for _ in range(300):
+            z = d.inner_point(_shape(d, size))
+            with contextlib.suppress(Unfit):
+                sets = tuple(kind(d, z) for kind in kinds)
+                return " & ".join(names), Recipe(lambda *sets: list(sets), sets), z(0)
+
+
+def _metric(d: Draw, shape: tuple[int, ...]) -> tuple[str, Recipe]:
+    sort, n = d.pick(["none", "none", "weights", "weights", "matrix"]), int(np.prod(shape))
+    if sort == "none":
+        return "no metric", recipe(lambda: None)
+    if sort == "weights":
+        decades = 5 if d.chance(0.2) else d.count(1, 3)
+        w = 10 ** -d.rng.uniform(0, decades, (d.lead(), *shape))
+        w /= w.max()
+        return f"weights over {decades} decades", recipe(lambda w: w, line(w, w * d.direction(w.shape)))
+    F = d.matrix(n, d.count(1, 5))
+    own = 10 ** d.rng.uniform(-2, 0, (1, n))
+    variances = line(own, own * d.rng.normal(size=own.shape))
+    return "factor covariance", recipe(lambda W: W, lambda t: F(t) @ F(t).mT + variances(t) * np.eye(n))
+
+
+def structure(seed: int, index: int) -> Structure:
+    rng = np.random.default_rng([seed, index])
+    d = Draw(rng, per_point=rng.random() < 0.35)
+    names, sets, z = _sets(d)
+    shape = z.shape[1:]
+    measure, metric = _metric(d, shape)
+    points = z + 10 ** rng.uniform(-0.2, 0.5) * rng.normal(size=(POINTS, *shape))
+    recipes = (recipe(lambda points: points, d.moving(points)), sets, metric)
+    lengths = tuple(
+        float(np.sqrt(sum(np.mean(p.slope**2, 0).sum() for p in r.parameters()))) for r in recipes
+    )
+    cotangent = rng.normal(size=(POINTS, z[0].size))
+    cotangent /= np.linalg.norm(cotangent, axis=1, keepdims=True)
+    per_point = any(len(p.start) > 1 for r in (sets, metric) for p in r.parameters())
+    description = f"{names}; shape {shape}; {measure}" + "; PerPoint" * per_point
+    return Structure(description, recipes, lengths, cotangent.reshape(points.shape))
