@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 import jaxbap as bap
-from benchmarks.models import model
+from benchmarks.models import TOLERANCES, model
 from benchmarks.structures import ARGUMENTS, Structure
 
 KINK, UNSURE = "kink", "no reference"
@@ -19,7 +19,7 @@ _ACCURACY = 2e-6  # of the spread below, which is several times the error of a s
 _SOLVERS = (
     (cp.SCS, {"eps": 1e-13, "max_iters": 5_000}),
     (cp.SCS, {"eps": 1e-12, "max_iters": 50_000, "acceleration_lookback": 0}),
-    (cp.CLARABEL, dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)),
+    (cp.CLARABEL, dict.fromkeys(TOLERANCES, 1e-13)),
 )
 
 

@@ -13,6 +13,8 @@ import jaxbap as bap
 from jaxbap.inputs import Layout
 from jaxbap.sets.maps import Sparse
 
+TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")  # of Clarabel, and of Moreau
+
 
 def _matrix(A: Any, size: int) -> Any:
     if isinstance(A, Sparse):
@@ -100,13 +102,18 @@ def model(point: Any, sets: Sequence[bap.ConvexSet], metric: Any = None) -> tupl
 def reference(
     point: Any, sets: Sequence[bap.ConvexSet], metric: Any = None, eps: float = 1e-11
 ) -> np.ndarray:
-    """The projection by SCS. Raises unless SCS says that it reached `eps`."""
+    """The projection by SCS if it reaches `eps`, or else by Clarabel at 10 `eps`. Raises if both fail."""
     problem, x = model(np.asarray(point, float), sets, metric)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem.solve(cp.SCS, eps_abs=eps, eps_rel=eps, max_iters=200_000)
-    if problem.status != cp.OPTIMAL:
-        raise RuntimeError(f"SCS ended with the status {problem.status}")
+        if problem.status == cp.OPTIMAL:
+            return x.value
+        # Clarabel often stalls just short, and then says "inaccurate" if it has met the reduced tolerances.
+        reduced = {f"reduced_{name}": 1000 * eps for name in TOLERANCES}
+        problem.solve(cp.CLARABEL, **dict.fromkeys(TOLERANCES, 10 * eps), **reduced)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise RuntimeError(f"SCS did not converge, and Clarabel ended with the status {problem.status}")
     return x.value
 
 

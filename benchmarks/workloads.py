@@ -26,7 +26,11 @@ class Workload(NamedTuple):
         return jax.tree.map(pick, self.sets, is_leaf=is_per_point)
 
     def first(self, count: int | None) -> "Workload":
-        return Workload(self.points[:count], self.sets_of(slice(count)), self.conic)
+        conic = self.conic and self.for_conic_solvers().sets_of(slice(count))
+        return Workload(self.points[:count], self.sets_of(slice(count)), conic)
+
+    def for_conic_solvers(self) -> "Workload":
+        return Workload(self.points, self.conic or self.sets)
 
 
 def _unit_rows(rng: np.random.Generator, rows: int, n: int) -> np.ndarray:
@@ -143,11 +147,15 @@ def quadratics(seed: int = 0, points: int = 128, n: int = 100) -> Workload:
     """Each Σ wⱼxⱼ² + 2gᵀx is at most its value at z, plus 2."""
     rng = np.random.default_rng(seed)
     z, sets = _slices_of_a_box(rng, points, n)
+    conic = list(sets)
     for _ in range(n // 2):
         w, g = rng.uniform(0.01, 0.1, n), rng.uniform(-1, 1, n)
-        center = -g / w
-        sets.append(bap.Ellipsoid(np.diag(w / (w @ (z - center) ** 2 + 2)), center))
-    return Workload(2 * rng.normal(size=(points, n)), sets)
+        limit = w @ z**2 + 2 * g @ z + 2
+        sets.append(bap.Ellipsoid(np.diag(w / (limit + g @ (g / w))), -g / w))
+        # With s = limit − 2gᵀx, the set is ‖(√w x, (s − 1) / 2)‖ ≤ (s + 1) / 2. Its centre is far away.
+        rows, offset = np.vstack([np.diag(np.sqrt(w)), -g, -g]), [*np.zeros(n), limit - 1, limit + 1]
+        conic.append(bap.Preimage(rows, bap.SecondOrderCone(), np.divide(offset, 2)))
+    return Workload(2 * rng.normal(size=(points, n)), sets, conic)
 
 
 def lattice(seed: int = 0, points: int = 256, n: int = 16) -> Workload:
@@ -167,3 +175,8 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
         safety, own_rows, cones, quadratics, lattice, convex_fit,
     )
 }  # fmt: skip
+
+
+def workload(name: str, seed: int, n: int | None = None) -> Workload:
+    """At its own size, unless `n` is given."""
+    return WORKLOADS[name](seed) if n is None else WORKLOADS[name](seed, n=n)
