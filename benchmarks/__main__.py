@@ -34,7 +34,13 @@ def main() -> None:
     parser.add_argument("--start", type=int, default=0, help="for mixes: the first structure's index")
     parser.add_argument("--dtype", choices=mixes.TOLERANCES, help="for mixes: one precision, and not both")
     parser.add_argument("--workers", type=int, help="for mixes: processes; by default one for each core")
-    parser.add_argument("--no-peers", action="store_true", help="for speed: jaxbap alone")
+    parser.add_argument("--n", type=int, help="for speed, solvers and latency: the workloads' size")
+    peers = parser.add_mutually_exclusive_group()
+    for flag, choice, text in (
+        ("--no-peers", "none", "for speed: jaxbap alone"),
+        ("--fastest", "fastest", "for speed: only the peers known to be fastest"),
+    ):
+        peers.add_argument(flag, dest="peers", action="store_const", const=choice, default="all", help=text)
     parser.add_argument(
         "--output", type=Path, help="for speed: a folder for the figures as JSON, and the chart"
     )
@@ -47,9 +53,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, Python {platform.python_version()}")
     {
-        "speed": lambda: speed.main(names, options.seed, not options.no_peers, options.output),
-        "solvers": lambda: solvers.compare(names, options.seed),
-        "latency": lambda: solvers.latency(names, options.seed),
+        "speed": lambda: speed.main(names, options.seed, options.n, options.peers, options.output),
+        "solvers": lambda: solvers.compare(names, options.seed, options.n),
+        "latency": lambda: solvers.latency(names, options.seed, options.n),
         "scale": lambda: scale.main(names),
         "sweep": lambda: sweep.main(options.count or 1300, options.seed),
         "mixes": lambda: mixes.main(

@@ -1,6 +1,7 @@
 """Other solvers, each set up once and given a ladder of settings, from the cheapest to the most accurate."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,10 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
-import jaxbap as bap
-from benchmarks.models import model
+from benchmarks.matrices import Conic, conic, joined, polyhedra
+from benchmarks.models import TOLERANCES, model
 from benchmarks.workloads import Workload
 
 # Returns the projections (or the gradient of ⟨cotangent, projections⟩), and maybe the solver's own time.
@@ -24,57 +24,72 @@ class Peer(NamedTuple):
     points: dict[str, int | None]  # by workload: how many of its points the peer is timed on; None for all
     settings: Callable[[str], Sequence[dict[str, Any]]]
     prepare: Callable[..., Run]
+    convert: Callable[[Workload], Any] = lambda w: w  # makes what `prepare` takes, once for all settings
 
 
-def _polyhedron(w: Workload) -> tuple[np.ndarray, ...]:
-    """Ax = b with a row of b for each point, and lower ≤ Gx ≤ upper."""
-    n = w.points.shape[1]
-    A, b = (w.sets[0].A, w.sets[0].b.value) if len(w.sets) == 2 else (np.zeros((0, n)), w.points[:, :0])
-    last = w.sets[-1]
-    if isinstance(last, bap.Box):
-        return A, b, np.eye(n), last.lower, last.upper
-    return A, b, last.A, np.full(len(last.b), -np.inf), last.b
-
-
-def _one_sided(G: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    finite = np.isfinite(lower)
-    return np.vstack([G, -G[finite]]), np.concatenate([upper, -lower[finite]])
-
-
-def daqp_model(w: Workload) -> Run:
+def daqp_loop(w: Workload, warm: bool = True, **settings: Any) -> Run:
+    """If `warm` and the matrices are shared, one workspace, which starts from the last point's active set."""
     import daqp
 
-    A, b, G, lower, upper = _polyhedron(w)
-    lowers, uppers = (np.hstack([np.tile(v.clip(-1e30, 1e30), (len(b), 1)), b]) for v in (lower, upper))
-    sense = np.repeat([0, 5], [len(G), len(A)]).astype(np.int32)
-    rows = A if isinstance(w.sets[-1], bap.Box) else np.vstack([G, A])  # DAQP takes bounds on x apart
-    solver, costs = daqp.Model(), -w.points
-    solver.setup(np.eye(G.shape[1]), costs[0], rows, uppers[0], lowers[0], sense)
+    p, costs = polyhedra(w), -w.points.reshape(len(w.points), -1)
+    H, rows, nothing = np.eye(costs.shape[1]), joined(p.G, p.A), costs[:, :0]
+    uppers = joined(nothing, p.upper[None], p.h, p.b)  # DAQP takes the bounds on x first, without rows
+    lowers = joined(nothing, p.lower[None], np.full_like(p.h, -1e30), p.b)
+    sense = np.repeat([0, 5], [len(p.upper) + p.h.shape[1], p.b.shape[1]]).astype(np.int32)
+    uppers, lowers, rows = map(np.ascontiguousarray, (uppers, lowers, rows))
+    if not (warm and p.shared):
+        problems = list(zip(costs, itertools.cycle(rows), uppers, lowers))
+        return lambda: (np.array([daqp.solve(H, *each, sense, **settings)[0] for each in problems]), None)
+
+    solver, moving = daqp.Model(), len(p.b) > 1 or len(p.h) > 1
+    solver.setup(H, costs[0], rows[0], uppers[0], lowers[0], sense)
+    solver.settings = settings
 
     def run() -> tuple[Any, None]:
         X = np.empty_like(costs)
         for i, f in enumerate(costs):
-            solver.update(f=f, bupper=uppers[i], blower=lowers[i]) if len(A) else solver.update(f=f)
+            solver.update(f=f, bupper=uppers[i], blower=lowers[i]) if moving else solver.update(f=f)
             X[i] = solver.solve()[0]
         return X, None
 
     return run
 
 
-def moreau_compiled(w: Workload, solver: str) -> Run:
+def moreau_compiled(c: Conic, solver: str, tol: float) -> Run:
     import moreau
 
-    A, b, *inequalities = _polyhedron(w)
-    G, h = _one_sided(*inequalities)
-    rows, n = scipy.sparse.csr_matrix(np.vstack([A, G])), G.shape[1]
-    cones = moreau.Cones(num_zero_cones=len(A), num_nonneg_cones=len(G))
-    settings = moreau.Settings(batch_size=len(b), solver=solver, device="cpu", max_iter=1000)
-    compiled = moreau.CompiledSolver(
-        n, rows.shape[0], np.arange(n + 1), np.arange(n), rows.indptr, rows.indices, cones, settings
+    cones = moreau.Cones(
+        num_zero_cones=c.cones.zero,
+        num_nonneg_cones=c.cones.nonneg,
+        so_cone_dims=c.cones.soc,
+        psd_dims=c.cones.psd,
     )
-    compiled.setup(np.ones(n), rows.data)
-    costs, sides = -w.points, np.hstack([b, np.tile(h, (len(b), 1))])
-    return lambda: (compiled.solve(costs, sides).x, None)
+    if solver == "ipm":
+        accuracy = {"ipm_settings": moreau.IPMSettings(**dict.fromkeys(TOLERANCES, tol))}
+    else:
+        accuracy = {"active_set_settings": moreau.ActiveSetSettings(primal_tol=tol)}
+    settings = moreau.Settings(batch_size=len(c.q), solver=solver, device="cpu", max_iter=10_000, **accuracy)
+    compiled = moreau.CompiledSolver(
+        *c.pattern.shape[::-1], c.P.indptr, c.P.indices, c.pattern.indptr, c.pattern.indices, cones, settings
+    )
+    P = np.tile(c.P.data, (len(c.q), 1))
+    if shared := len(c.entries) == 1:
+        compiled.setup(c.P.data, c.entries[0])
+
+    def run() -> tuple[Any, None]:
+        if not shared:
+            compiled.setup(P, c.entries)
+        return compiled.solve(c.q, c.b).x[:, c.x], None
+
+    return run
+
+
+def _two_sided(w: Workload) -> tuple[np.ndarray, ...]:
+    """Shared matrices: Ax = b with a row of b for each point, and lower ≤ Gx ≤ upper."""
+    p = polyhedra(w)
+    G = np.vstack([p.G[0], np.eye(len(p.upper), p.G.shape[-1])])
+    lower, upper = np.append(np.full_like(p.h[0], -np.inf), p.lower), np.append(p.h[0], p.upper)
+    return p.A[0], joined(w.points[:, :0], p.b), G, lower, upper
 
 
 def _compiled(fn: Callable[..., Any], *arguments: Any) -> Run:
@@ -82,17 +97,17 @@ def _compiled(fn: Callable[..., Any], *arguments: Any) -> Run:
     return lambda: (fn(*arguments), None)
 
 
-def _or_gradient(fn: Callable[..., Any], cotangent: Any) -> Callable[..., Any]:
-    return fn if cotangent is None else jax.grad(lambda *arguments: jnp.vdot(cotangent, fn(*arguments)))
+def _or_gradient(fn: Callable[..., Any], cotangent: Any, argnums: Any = 0) -> Callable[..., Any]:
+    return fn if cotangent is None else jax.grad(lambda *inputs: jnp.vdot(cotangent, fn(*inputs)), argnums)
 
 
 def pinet_layer(w: Workload, cotangent: Any = None, **options: Any) -> Run:
     import pinet
 
-    A, b, G, lower, upper = map(jnp.asarray, _polyhedron(w))
+    A, b, G, lower, upper = map(jnp.asarray, _two_sided(w))
     lower, upper = lower[None, :, None], upper[None, :, None]
     parts = {"eq_constraint": pinet.EqualityConstraint(A[None], b[:1, :, None], var_b=True)} if len(A) else {}
-    if isinstance(w.sets[-1], bap.Box):
+    if np.array_equal(G, np.eye(G.shape[1])):
         parts["box_constraint"] = pinet.BoxConstraint(pinet.BoxConstraintSpecification(lower, upper))
     else:
         parts["ineq_constraint"] = pinet.AffineInequalityConstraint(G[None], lower, upper)
@@ -107,21 +122,28 @@ def pinet_layer(w: Workload, cotangent: Any = None, **options: Any) -> Run:
     return _compiled(_or_gradient(project, cotangent), w.points, b)
 
 
-def qpax_vmapped(w: Workload, solver_tol: float) -> Run:
+def qpax_vmapped(w: Workload, cotangent: Any = None, matrices: bool = False, **options: Any) -> Run:
+    """With `matrices`, the gradient is in A, b, G and h as well as in the point."""
     import qpax
 
-    A, b, *inequalities = _polyhedron(w)
-    G, h = _one_sided(*inequalities)
-    identity = np.eye(G.shape[1])
-    return _compiled(
-        jax.vmap(lambda d, b: qpax.solve_qp(identity, -d, A, b, G, h, solver_tol=solver_tol)[0]), w.points, b
-    )
+    p, identity = polyhedra(w), np.eye(w.points.shape[1])
+    box, limits = p.box_rows()
+
+    def project(d: Any, A: Any, b: Any, G: Any, h: Any) -> Any:
+        return qpax.solve_qp_primal(
+            identity, -d, A, b, jnp.vstack([G, box]), jnp.append(h, limits), **options
+        )
+
+    axes = [0 if len(array) == len(w.points) else None for array in p[:4]]
+    data = [array if axis == 0 else array[0] for array, axis in zip(p[:4], axes, strict=True)]
+    fn = _or_gradient(jax.vmap(project, (0, *axes)), cotangent, range(5) if matrices else 0)
+    return _compiled(fn, w.points, *data)
 
 
 def jaxopt_osqp(w: Workload, tol: float) -> Run:
     import jaxopt
 
-    A, b, G, lower, upper = _polyhedron(w)
+    A, b, G, lower, upper = _two_sided(w)
     solver, rows = jaxopt.BoxOSQP(matvec_Q=lambda _, x: x, tol=tol), np.vstack([A, G])
 
     def project(d: Any, b: Any) -> Any:
@@ -133,7 +155,7 @@ def jaxopt_osqp(w: Workload, tol: float) -> Run:
 
 def through_cvxpy(solver: str, w: Workload, **options: Any) -> Run:
     """Counts the solver's own time, without CVXPY's."""
-    models = [model(d, w.conic or w.sets_of(i)) for i, d in enumerate(w.points)]
+    models = [model(d, w.for_conic_solvers().sets_of(i)) for i, d in enumerate(w.points)]
 
     def run() -> tuple[Any, float]:
         for problem, _ in models:
@@ -207,30 +229,61 @@ def _pinet_gradient_settings(workload: str) -> list[dict[str, Any]]:
 
 
 def _clarabel_settings(_: str) -> list[dict[str, Any]]:
-    return [dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol) for tol in (1e-8, 1e-10, 1e-12)]
+    return [dict.fromkeys(TOLERANCES, tol) for tol in (1e-8, 1e-10, 1e-12)]
+
+
+def _moreau(solver: str, points: dict[str, int | None], *tolerances: float, convert: Any = conic) -> Peer:
+    settings = [{"solver": solver, "tol": tol} for tol in tolerances]
+    return Peer("Moreau", "moreau", points, lambda _: settings, moreau_compiled, convert)
+
+
+def _qpax_gradient_settings(_: str) -> list[dict[str, Any]]:
+    """qpax differentiates a problem that is smoothed by `target_kappa`."""
+    tolerances = (1e-7, 1e-9, 1e-11)
+    return [{"backend": b, "solver_tol": t, "target_kappa": t} for b in "ei" for t in tolerances]
 
 
 _SMALL = {"polytope": None, "dc3": None, "mpc": None}
-_CONIC = dict.fromkeys(("polytope", "dc3", "mpc", "portfolio", "balls", "birkhoff"), 32)
+POLYHEDRAL = _SMALL | {"dc3-large": 8, "safety": None, "own-rows": None, "convex-fit": None, "lattice": 32}
+_QUICK = {"polytope": 1024, "safety": 1024, "dc3": 256, "mpc": 64, "own-rows": 128, "convex-fit": 128}
+_CONIC = dict.fromkeys(("polytope", "dc3", "mpc", "portfolio", "balls", "birkhoff", "lattice"), 32)
+_CONIC["cones"] = 8
+_DAQP = _ladder("primal_tol", 1e-6, 1e-8, 1e-10)
 _EPS = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 
 PEERS = [
-    Peer("DAQP", "daqp", _SMALL | {"dc3-large": 8}, lambda _: [{}], daqp_model),
-    Peer("Moreau", "moreau", _SMALL, _ladder("solver", "auto", "active_set"), moreau_compiled),
+    Peer("DAQP", "daqp", POLYHEDRAL, _DAQP, daqp_loop),
+    Peer(
+        "DAQP",
+        "daqp",
+        {"convex-fit": None, "lattice": 32},
+        lambda name: [{"warm": False} | each for each in _DAQP(name)],
+        daqp_loop,
+    ),
+    _moreau("active_set", _QUICK | {"lattice": 16}, 1e-6, 1e-8, 1e-10),
+    _moreau("ipm", _CONIC | _QUICK | {"dc3": 32, "dc3-large": 2, "correlation": 16}, *_EPS, 1e-11, 1e-12),
+    # The ellipsoids themselves are sparser than the form that SCS needs, and suit Moreau better.
+    _moreau("ipm", {"quadratics": 16}, *_EPS, convert=lambda w: conic(w._replace(conic=None))),
     Peer("Πnet", "pinet", _SMALL | {"dc3-large": None}, _pinet_settings, pinet_layer),
     Peer(
         "qpax",
         "qpax",
-        {"polytope": 1024, "dc3": 64, "mpc": 64},
-        _ladder("solver_tol", 1e-6, 1e-8),
+        {"polytope": 1024, "dc3": 64, "mpc": 64, "safety": 1024, "own-rows": 64},
+        _ladder("solver_tol", 1e-6, 1e-8, 1e-10),
         qpax_vmapped,
     ),
     Peer("jaxopt OSQP", "jaxopt", {"polytope": 1024, "dc3": 64}, _ladder("tol", 1e-6, 1e-8), jaxopt_osqp),
-    Peer("Clarabel", "clarabel", _CONIC, _clarabel_settings, functools.partial(through_cvxpy, "CLARABEL")),
+    Peer(
+        "Clarabel",
+        "clarabel",
+        _CONIC | {"convex-fit": 32, "quadratics": 8},
+        _clarabel_settings,
+        functools.partial(through_cvxpy, "CLARABEL"),
+    ),
     Peer(
         "SCS",
         "scs",
-        _CONIC | {"correlation": 32},
+        _CONIC | {"correlation": 32, "convex-fit": 32, "quadratics": 8},
         _ladder("eps", *_EPS),
         functools.partial(through_cvxpy, "SCS"),
     ),
@@ -258,7 +311,32 @@ PEERS = [
     ),
 ]
 
+_QPAX_GRADIENT = Peer("qpax", "qpax", {"safety": 1024, "own-rows": 64}, _qpax_gradient_settings, qpax_vmapped)
+
+# For the gradient in the point.
 GRADIENT_PEERS = [
     Peer("Πnet", "pinet", {"dc3": None}, _pinet_gradient_settings, pinet_layer),
     Peer("cvxpylayers", "cvxpylayers", {"portfolio": 32}, _ladder("eps", *_EPS), cvxpy_layer),
+    _QPAX_GRADIENT,
 ]
+
+# For the gradient in the point and in every `PerPoint` value.
+MATRIX_GRADIENT_PEERS = [_QPAX_GRADIENT._replace(prepare=functools.partial(qpax_vmapped, matrices=True))]
+
+FASTEST = {
+    "polytope": ("DAQP",),
+    "dc3": ("DAQP", "Πnet"),
+    "dc3-large": ("Πnet",),
+    "mpc": ("Πnet", "DAQP"),
+    "portfolio": ("Moreau", "SCS"),
+    "balls": ("Moreau",),
+    "birkhoff": ("POT", "Moreau"),
+    "correlation": ("statsmodels", "NumPy Dykstra"),
+    "correlation-large": ("NumPy Dykstra",),
+    "safety": ("DAQP",),
+    "own-rows": ("DAQP",),
+    "cones": ("Moreau", "SCS"),
+    "quadratics": ("Moreau",),
+    "lattice": ("Moreau", "DAQP"),
+    "convex-fit": ("Moreau", "DAQP"),
+}

@@ -22,7 +22,7 @@ Result = tuple[float, np.ndarray, str]  # seconds without compilation, the answe
 
 
 def _solved(point: Any, sets: Any) -> Result:
-    solution, _, best = timed(lambda: bap.solve(point, sets), 0)
+    solution, _, best, _ = timed(lambda: bap.solve(point, sets), 0)
     status = bap.Status(int(solution.status)).name
     return (
         best,
@@ -33,7 +33,7 @@ def _solved(point: Any, sets: Any) -> Result:
 
 def polytope(points: int) -> Result:
     w = workloads.polytope(points=points)
-    X, _, best = timed(lambda: bap.project_batch(w.points, w.sets))
+    X, _, best, _ = timed(lambda: bap.project_batch(w.points, w.sets))
     return best, np.zeros(1), f"worst violation {(np.asarray(X[::10]) @ w.sets[0].A.T - 1).max():.0e}"
 
 
@@ -102,7 +102,7 @@ def _bank() -> np.ndarray:
 
 def bank() -> Result:
     matrix = _bank()
-    X, _, best = timed(lambda: bap.nearest_correlation(matrix), 0)
+    X, _, best, _ = timed(lambda: bap.nearest_correlation(matrix), 0)
     return best, np.asarray(X), f"distance {np.linalg.norm(X - matrix):.4f}"
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbap as bap
-from benchmarks.peers import daqp_model
+from benchmarks.peers import POLYHEDRAL, daqp_loop
 from benchmarks.timing import figure, row, table, timed
-from benchmarks.workloads import WORKLOADS, balls
+from benchmarks.workloads import balls, workload
 
 SOLVERS = {
     "Auto()": bap.Auto(),
@@ -26,15 +26,17 @@ SOLVERS = {
 }
 
 
-def compare(workloads: Sequence[str], seed: int, points: int = 8, max_steps: int = 5000) -> None:
+def compare(
+    workloads: Sequence[str], seed: int, n: int | None, points: int = 8, max_steps: int = 5000
+) -> None:
     """Median steps to `CONVERGED`, and milliseconds a point."""
     table(["steps, ms a point", *workloads])
     for label, solver in SOLVERS.items():
         cells = []
         for name in workloads:
             large = "large" in name
-            w, limit = WORKLOADS[name](seed).first(1 if large else points), 100 if large else max_steps
-            solution, _, best = timed(
+            w, limit = workload(name, seed, n).first(1 if large else points), 100 if large else max_steps
+            solution, _, best, _ = timed(
                 lambda w=w, s=solver, k=limit: bap.solve_batch(w.points, w.sets, s, max_steps=k), 0
             )
             steps = np.median(np.where(solution.converged, solution.steps, np.inf))
@@ -45,10 +47,10 @@ def compare(workloads: Sequence[str], seed: int, points: int = 8, max_steps: int
         jax.clear_caches()
 
 
-def latency(workloads: Sequence[str], seed: int) -> None:
+def latency(workloads: Sequence[str], seed: int, n: int | None) -> None:
     table(["workload", "mean steps, cold", "warm", "one point under jit, µs", "DAQP, µs"])
     for name in workloads:
-        w = WORKLOADS[name](seed).first(64)
+        w = workload(name, seed, n).first(64)
         noise = np.random.default_rng(seed + 1).normal(size=w.points.shape)
         moved = w.points + 0.01 * np.sqrt(np.mean(w.points**2)) * noise
         solve = jax.jit(lambda D, init, sets=w.sets: bap.solve_batch(D, sets, init=init))
@@ -56,8 +58,7 @@ def latency(workloads: Sequence[str], seed: int) -> None:
         cold, warm = solve(moved, zeros), solve(moved, solve(w.points, zeros))
         one, point = jax.jit(lambda d, sets=w.sets_of(0): bap.project(d, sets)), jnp.asarray(w.points[0])  # noqa: B008
         ours = timed(lambda one=one, point=point: one(point), 0.3).best
-        polyhedral = name in ("polytope", "dc3", "dc3-large", "mpc")
-        theirs = figure(timed(daqp_model(w.first(8)), 0.3).best / 8 * 1e6) if polyhedral else ""
+        theirs = figure(timed(daqp_loop(w.first(8)), 0.3).best / 8 * 1e6) if name in POLYHEDRAL else ""
         row(name, f"{cold.steps.mean():.0f}", f"{warm.steps.mean():.0f}", figure(ours * 1e6), theirs)
 
     table(["balls", "first call, s"])

@@ -2,10 +2,9 @@
 
 import importlib.metadata
 import importlib.util
-import itertools
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +14,24 @@ import numpy as np
 
 import jaxbap as bap
 from benchmarks.models import error, reference
-from benchmarks.peers import GRADIENT_PEERS, PEERS, Peer
+from benchmarks.peers import FASTEST, GRADIENT_PEERS, MATRIX_GRADIENT_PEERS, PEERS, Peer
 from benchmarks.timing import figure, row, table, timed
-from benchmarks.workloads import WORKLOADS, Workload
+from benchmarks.workloads import Workload, workload
 from jaxbap.inputs import is_per_point
 
-TARGETS = {
-    "polytope": 1, "dc3": 10, "dc3-large": 10, "mpc": 2.5, "portfolio": 25, "balls": 10, "birkhoff": 5,
-    "correlation": 3, "correlation-large": 3, "dc3 gradient": 4, "portfolio gradient": 20,
-}  # fmt: skip
+# The peers of each of jaxbap's calls.
+CONTESTS = {"float64": PEERS, "gradient": GRADIENT_PEERS, "matrix gradient": MATRIX_GRADIENT_PEERS}
 ACCURACY, GRADIENT_ACCURACY = 1e-6, 1e-5
 Record = dict[str, Any]
 
 
+def _by_point(result: Any) -> np.ndarray:
+    """An array, or a pytree of them, as one row for each point."""
+    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(result) if leaf.size])
+
+
 def _worst(X: Any, exact: Any, points: Any) -> float:
-    return float(np.max([error(*each) for each in zip(np.asarray(X), exact, points, strict=False)]))
+    return float(np.max([error(*each) for each in zip(_by_point(X), exact, points, strict=False)]))
 
 
 def _installed(peer: Peer) -> bool:
@@ -45,9 +47,9 @@ def _run_peer(peer: Peer, name: str, w: Workload, exact: Any, cotangent: Any = N
     w, extra, accuracy, scales = w.first(peer.points[name]), {}, ACCURACY, w.points
     if cotangent is not None:
         extra, accuracy, scales = {"cotangent": cotangent[: len(w.points)]}, GRADIENT_ACCURACY, cotangent
-    tried = []
+    tried, problem = [], peer.convert(w)
     for setting in peer.settings(name):
-        run = peer.prepare(w, **setting, **extra)
+        run = peer.prepare(problem, **setting, **extra)
         tried.append((np.nan_to_num(_worst(run()[0], exact, scales), nan=np.inf), setting, run))
         if tried[-1][0] <= accuracy:
             break
@@ -59,6 +61,7 @@ def _run_peer(peer: Peer, name: str, w: Workload, exact: Any, cotangent: Any = N
         "name": f"{peer.name} {_version(peer)}",
         "setting": ", ".join(f"{key}={value}" for key, value in setting.items()),
         "time": seconds / len(w.points) * 1e6,
+        "cores": timing.cores,
         "error": worst,
         "accurate": bool(worst <= accuracy),
     }
@@ -71,12 +74,32 @@ def _vmapped(w: Workload) -> Any:
     return jax.jit(lambda D: jax.vmap(bap.project, (0, axes))(D, sets))
 
 
-def measure(name: str, seed: int, peers: bool) -> Record:
-    w = WORKLOADS[name](seed)
+def _matrix_gradient(w: Workload, cotangent: Any) -> tuple[Any, Any]:
+    """Value and gradient in the points and in every `PerPoint` value, and those as its argument."""
+    leaves, tree = jax.tree.flatten(w.sets, is_per_point)
+
+    def loss(inputs: list[Any]) -> Any:
+        values = iter(inputs[1:])
+        sets = tree.unflatten(bap.PerPoint(next(values)) if is_per_point(leaf) else leaf for leaf in leaves)
+        return jnp.vdot(cotangent, bap.project_batch(inputs[0], sets))
+
+    inputs = [w.points, *(leaf.value for leaf in leaves if is_per_point(leaf))]
+    return jax.jit(jax.value_and_grad(loss)), list(map(jnp.asarray, inputs))
+
+
+def _chosen(call: str, name: str, peers: str) -> list[Peer]:
+    """`peers` is "all", "fastest" or "none"."""
+    able = [peer for peer in CONTESTS.get(call, ()) if peers != "none" and name in peer.points]
+    if peers == "fastest" and call == "float64":
+        able = [peer for peer in able if peer.name in FASTEST[name]]
+    return list(filter(_installed, able))
+
+
+def measure(name: str, w: Workload, seed: int, peers: str) -> Record:
     checked = 2 if w.points[0].size >= 1000 and name != "birkhoff" else 64
-    exact = [reference(d, w.sets_of(i)) for i, d in enumerate(w.points[:checked])]
+    exact = [reference(d, w.for_conic_solvers().sets_of(i)) for i, d in enumerate(w.points[:checked])]
     D, size = jnp.asarray(w.points), len(w.points)
-    cotangent = jnp.asarray(np.random.default_rng(seed).normal(size=D.shape))
+    cotangent = jnp.asarray(np.random.default_rng([seed, 1]).normal(size=D.shape))
     record: Record = {"name": name}
     calls = {
         "float64": (lambda D: bap.project_batch(D, w.sets), D),
@@ -88,40 +111,47 @@ def measure(name: str, seed: int, peers: bool) -> Record:
             D,
         ),
     }
-    for label, (fn, points) in calls.items():
+    if any(name in peer.points for peer in MATRIX_GRADIENT_PEERS):
+        calls["matrix gradient"] = _matrix_gradient(w, cotangent)
+    for call, (fn, inputs) in calls.items():
         jax.clear_caches()
-        result, first, best = timed(lambda fn=fn, points=points: fn(points))
-        record[label] = {"time": best / size * 1e6, "first": first}
-        if label != "gradient":
-            record[label]["error"] = _worst(result, exact, w.points)
-    for label, group, arguments in (
-        ("peers", PEERS, (exact,)),
-        ("gradient peers", GRADIENT_PEERS, (np.asarray(result[1][:checked]), cotangent)),
-    ):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            chosen = (peer for peer in group if peers and name in peer.points and _installed(peer))
-            record[label] = [_run_peer(peer, name, w, *arguments) for peer in chosen]
+        result, first, best, cores = timed(lambda fn=fn, inputs=inputs: fn(inputs))
+        record[call] = {"time": best / size * 1e6, "first": first, "cores": cores}
+        if "gradient" in call:
+            expected = (_by_point(result[1])[:checked], cotangent)
+        else:
+            expected, record[call]["error"] = (exact,), _worst(result, exact, w.points)
+        with warnings.catch_warnings(action="ignore"):
+            record[call]["peers"] = [_run_peer(p, name, w, *expected) for p in _chosen(call, name, peers)]
     return record
 
 
-def comparisons(records: Sequence[Record]) -> list[tuple[str, float, float, Record]]:
-    """For each target: its name, jaxbap's time as called and under `jit`, and the fastest accurate peer."""
-    found = []
-    for suffix, plain, jitted in (("", "float64", "jit"), (" gradient", "gradient", "gradient")):
+def _contests(records: Sequence[Record]) -> Iterator[tuple[str, Record, Record]]:
+    """For each call that peers have made too: its title, and jaxbap's figures as called and under `jit`."""
+    for call in CONTESTS:
         for record in records:
-            if rivals := [peer for peer in record[f"{suffix} peers".strip()] if peer["accurate"]]:
-                times = record[plain]["time"], record[jitted]["time"]
-                found.append((record["name"] + suffix, *times, min(rivals, key=lambda peer: peer["time"])))
-    return found
+            if call in record and record[call]["peers"]:
+                title, jitted = ("", "jit") if call == "float64" else (f" {call}", call)
+                yield record["name"] + title, record[call], record[jitted]
+
+
+def _fastest(ours: Record) -> Record:
+    """Of the accurate peers, if there are any."""
+    return min(ours["peers"], key=lambda peer: (not peer["accurate"], peer["time"]))
+
+
+def _cost(figures: Record) -> tuple[str, str]:
+    return figure(figures["time"]), f"{figures['cores']:.1f}"
 
 
 def report(records: Sequence[Record]) -> None:
-    table(["workload", "jaxbap µs", "fastest peer", "its µs", "ratio", "ratio under jit", "target"])
-    for name, plain, jitted, peer in comparisons(records):
-        ratios = (f"{peer['time'] / ours:.1f}" for ours in (plain, jitted))
-        target = f"{TARGETS[name]}" + ("" if peer["time"] / plain >= TARGETS[name] else ", missed")
-        row(name, figure(plain), peer["name"], figure(peer["time"]), *ratios, target)
+    sides = ["jaxbap µs", "cores", "fastest peer", "its µs", "cores"]
+    table(["workload", *sides, "ratio", "ratio under jit", "cores under jit"])
+    for title, plain, jitted in _contests(records):
+        peer = _fastest(plain)
+        ratios = (f"{peer['time'] / ours['time']:.2f}" for ours in (plain, jitted))
+        rival = peer["name"] + ("" if peer["accurate"] else f", with an error of {peer['error']:.0e}")
+        row(title, *_cost(plain), rival, *_cost(peer), *ratios, f"{jitted['cores']:.1f}")
 
     formats = {"time": figure, "error": "{:.0e}".format, "first": "{:.1f}".format}
     columns = [
@@ -139,19 +169,19 @@ def report(records: Sequence[Record]) -> None:
     for record in records:
         row(record["name"], *(formats[field](record[call][field]) for _, call, field in columns))
 
-    table(["workload", "peer", "settings", "µs", "error"])
-    for suffix, record in itertools.product(("", " gradient"), records):
-        for peer in sorted(record[f"{suffix} peers".strip()], key=lambda peer: peer["time"]):
+    table(["workload", "peer", "settings", "µs", "cores", "error"])
+    for title, ours, _ in _contests(records):
+        for peer in sorted(ours["peers"], key=lambda peer: peer["time"]):
             verdict = f"{peer['error']:.0e}" + ("" if peer["accurate"] else ", too large")
-            row(record["name"] + suffix, peer["name"], peer["setting"], figure(peer["time"]), verdict)
+            row(title, peer["name"], peer["setting"], *_cost(peer), verdict)
 
 
 def chart(records: Sequence[Record], path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    found = comparisons(records)[::-1]
-    ratios = [peer["time"] / ours for _, ours, _, peer in found]
-    _, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
+    found = [(title, ours["time"], _fastest(ours)) for title, ours, _ in _contests(records)][::-1]
+    ratios = [peer["time"] / ours for _, ours, peer in found]
+    _, ax = plt.subplots(figsize=(7.5, 1 + 0.27 * len(found)), layout="constrained")
     bars = ax.barh([name for name, *_ in found], np.array(ratios) - 1, left=1, color="tab:blue")
     for bar, ratio, (*_, peer) in zip(bars, ratios, found, strict=True):
         text = f" {ratio:.1f}× {peer['name'].rsplit(' ', 1)[0]}"
@@ -159,7 +189,7 @@ def chart(records: Sequence[Record], path: Path) -> None:
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(
         xscale="log",
-        xlim=(0.5, 4 * max(ratios)),
+        xlim=(min(0.5, 0.8 * min(ratios)), 4 * max(ratios)),
         xlabel="times as fast as the fastest peer, at equal accuracy",
     )
     ax.xaxis.set_major_formatter("{x:g}")
@@ -167,13 +197,13 @@ def chart(records: Sequence[Record], path: Path) -> None:
     plt.savefig(path, dpi=110)
 
 
-def main(workloads: Sequence[str], seed: int, peers: bool, output: Path | None) -> None:
+def main(workloads: Sequence[str], seed: int, n: int | None, peers: str, output: Path | None) -> None:
     if missing := sorted({peer.name for peer in PEERS if not _installed(peer)}):
         print(f"Not installed, so not measured: {', '.join(missing)}. `make bench` installs them.")
     records = []
     for name in workloads:
         print(f"measuring {name}", flush=True)
-        records.append(measure(name, seed, peers))
+        records.append(measure(name, workload(name, seed, n), seed, peers))
     report(records)
     if output is not None:
         output.mkdir(exist_ok=True)

@@ -11,9 +11,10 @@ class Timing(NamedTuple):
     result: Any
     first: float  # seconds of the first call, compilation included
     best: float  # of the later calls
+    cores: float  # busy during those: the process's CPU time over the wall time
 
 
-def timed(fn: Callable[[], Any], seconds: float = 2.0) -> Timing:
+def timed(fn: Callable[[], Any], seconds: float = 1.0) -> Timing:
     """Call `fn` once, then again until `seconds` have passed."""
 
     def once() -> tuple[Any, float]:
@@ -21,10 +22,10 @@ def timed(fn: Callable[[], Any], seconds: float = 2.0) -> Timing:
         return jax.block_until_ready(fn()), time.perf_counter() - start
 
     result, first = once()
-    times = [once()[1]]
+    cpu, times = time.process_time(), [once()[1]]
     while sum(times) < seconds:
         times.append(once()[1])
-    return Timing(result, first, min(times))
+    return Timing(result, first, min(times), (time.process_time() - cpu) / sum(times))
 
 
 def figure(value: float) -> str:
