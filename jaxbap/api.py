@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxbap.batches.chunks import solve_many
 from jaxbap.devices import with_automatic_axes
 from jaxbap.engine.call import CheckedCall, check_call, stack_init
-from jaxbap.engine.one_point import answer, solve_one, trace_one
+from jaxbap.engine.one_point import solve_one, trace_one
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, as_array, as_point, count
 from jaxbap.problem.stacks import as_sets
@@ -29,7 +29,7 @@ MAX_TRACE_BYTES = 4 * 2**30
 
 @eqx.filter_jit
 def _solve_one(point: Any, init: Any, call: CheckedCall, whole: bool) -> Any:
-    return answer(with_automatic_axes(solve_one, point, init, call), whole)
+    return with_automatic_axes(solve_one, point, init, call, False, whole)
 
 
 _trace_one = eqx.filter_jit(functools.partial(with_automatic_axes, trace_one))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbap.numerics import tree_map
+from jaxbap.numerics import is_real, tree_map
 
 MAX_FACTORISATION = 16_384  # the order of a matrix that is factorised densely
 
@@ -170,4 +170,4 @@ class Layout:
 
     def cast(self, tree: Any) -> Any:
         """`tree` with its floating arrays in the working precision."""
-        return tree_map(lambda a: jnp.asarray(a, self.dtype) if eqx.is_inexact_array(a) else a, tree)
+        return tree_map(lambda a: jnp.asarray(a, self.dtype) if is_real(a) else a, tree)

@@ -1,5 +1,6 @@
 """Small numerical tools that every layer uses."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -30,6 +31,18 @@ def precise(fn: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def replaced(module: T, **fields: Any) -> T:
+    """A module with other values in some fields. Its constructor does not run."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def is_real(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
 def eps(like: Any) -> float:
     """The rounding unit of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
@@ -38,6 +51,18 @@ def eps(like: Any) -> float:
 def nonzero(x: Array) -> Array:
     """`x` with 1 in place of 0: a safe divisor where the quotient is 0 or unused."""
     return jnp.where(x == 0, 1, x)
+
+
+def power_of_two(x: Array) -> Array:
+    """A power of two from x to 2x, with a normal reciprocal. Scaling by it is exact."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(jnp.clip(2 * x, 8 * info.tiny, info.max / 8), f"int{info.bits}")
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, x.dtype)
+
+
+def clip(v: Array, lower: Array, upper: Array) -> Array:
+    """Twice as fast on a CPU as `jnp.clip`, which takes care over NaN bounds."""
+    return jnp.where(v < lower, lower, jnp.where(v > upper, upper, v))
 
 
 def dot(a: Any, b: Any) -> Array:
@@ -118,13 +143,13 @@ def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag), False
 
 
-def largest_eigenvalue(apply: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+def largest_eigenvalue(apply: Callable[[Array], Array], size: int, dtype: Any, steps: int = 30) -> Array:
     """Estimate, from below, the top eigenvalue of a positive semidefinite map, by power iteration."""
 
     def step(_: int, v: Array) -> Array:
         return apply(v / nonzero(norm(v)))
 
-    return norm(lax.fori_loop(0, 30, step, scattered(size, dtype)))
+    return norm(lax.fori_loop(0, steps, step, scattered(size, dtype)))
 
 
 def scattered(size: int, dtype: Any) -> Array:

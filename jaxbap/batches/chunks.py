@@ -16,10 +16,10 @@ from jaxbap.batches.progress import advance_bar, new_bar
 from jaxbap.batches.threads import in_threads, thread_count
 from jaxbap.devices import automatic, placement, with_automatic_axes
 from jaxbap.engine.call import CheckedCall, factorise
-from jaxbap.engine.one_point import answer, solve_one
+from jaxbap.engine.one_point import solve_one
 from jaxbap.inputs import is_per_point
 from jaxbap.numerics import tree_map
-from jaxbap.problem.geometry import entries
+from jaxbap.problem.block import entries
 
 _CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
 
@@ -33,7 +33,7 @@ def _default_chunk(call: CheckedCall) -> int:
             (call.stacks, call.metric),
             is_leaf=is_per_point,
         )
-        factors = eqx.filter_eval_shape(factorise, stacks, metric, call.solver, call.layout)
+        factors = eqx.filter_eval_shape(factorise, stacks, metric, call.solver, call.band, call.layout, False)
         each = sum(leaf.size for leaf in jax.tree.leaves(factors))
     else:
         each = entries(call.factors[0].blocks)
@@ -107,7 +107,7 @@ def _solve_many(data: Any, call: CheckedCall, chunk_size: int, where: Any, bar: 
         def one(item: Any) -> Any:
             stacks, metric = eqx.combine(item[2], (call.stacks, call.metric))
             own = dataclasses.replace(call, stacks=stacks, metric=metric)
-            return answer(solve_one(item[0], item[1], own, vmapped=True), whole)
+            return solve_one(item[0], item[1], own, vmapped=True, whole=whole)
 
         if size == 0:
             like = jax.eval_shape(one, tree_map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))

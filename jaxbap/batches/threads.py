@@ -12,7 +12,8 @@ import numpy as np
 from jaxbap.engine.call import CheckedCall
 from jaxbap.inputs import is_traced
 from jaxbap.numerics import tree_map
-from jaxbap.problem.geometry import entries
+from jaxbap.problem.block import entries
+from jaxbap.sets.base import Nature
 from jaxbap.solvers.auto import Auto
 
 _LEAST_ENTRIES = 2**15  # of duals, to be worth a thread
@@ -30,7 +31,13 @@ def thread_count(size: int, data: Any, call: CheckedCall) -> int:
     threads = min(cores, size // 32, size * entries(blocks) // _LEAST_ENTRIES)
     if threads < 2 or jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
-    return threads if all(b.cheap for b in blocks) and not is_traced((data, call)) and not _staging() else 1
+    return (
+        threads
+        if not any(b.costly or b.nature is Nature.FOREIGN for b in blocks)
+        and not is_traced((data, call))
+        and not _staging()
+        else 1
+    )
 
 
 def _staging() -> bool:

@@ -1,7 +1,7 @@
 """Check a call's arguments, and do once what all its points share."""
 
+import contextlib
 import dataclasses
-import weakref
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,12 @@ import jax
 import numpy as np
 
 from jaxbap.devices import with_automatic_axes
+from jaxbap.engine.remembered import remembered
+from jaxbap.engine.sparsity import with_band
 from jaxbap.inputs import Layout, as_point, count, has_per_point, is_per_point, is_traced
+from jaxbap.linalg.band import Band
+from jaxbap.methods.method import Structure
+from jaxbap.methods.table import prepare
 from jaxbap.numerics import constant, precise, tree_map
 from jaxbap.problem.geometry import Geometry, measure
 from jaxbap.problem.metric import as_metric
@@ -29,6 +34,7 @@ class CheckedCall(eqx.Module):
     metric: Any
     tolerance: Tolerance
     factors: tuple[Geometry, Any] | None  # None if the matrices differ from point to point
+    band: Band | None  # if the sets are a polyhedron with sparse rows, and the solver is Auto
     layout: Layout = eqx.field(static=True)
     sets: int = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
@@ -36,16 +42,19 @@ class CheckedCall(eqx.Module):
 
 @eqx.filter_jit
 @precise
-def factorise(stacks: tuple[Stack, ...], metric: Any, solver: Solver, layout: Layout) -> tuple[Geometry, Any]:
+def factorise(
+    stacks: tuple[Stack, ...], metric: Any, solver: Solver, band: Band | None, layout: Layout, shared: bool
+) -> tuple[Geometry, Any]:
+    """The geometry, and the solver's own work on it. `shared` says that it will serve a whole batch."""
 
     def work(stacks: tuple[Stack, ...], metric: Any) -> tuple[Geometry, Any]:
-        geometry = measure(stacks, metric, layout)
-        return geometry, solver.factorise(constant(geometry.blocks))
+        keep_sparse, rounding = band is not None and band.essential, float(np.finfo(layout.dtype).eps)
+        geometry = measure(stacks, metric, layout, keep_sparse, rounding)
+        return geometry, prepare(
+            solver, Structure(constant(geometry.blocks), band, shared, False, layout.dtype)
+        )
 
     return with_automatic_axes(work, *layout.cast((stacks, metric)))
-
-
-_remembered: dict[Any, Any] = {}  # factors, for as long as the sets that they belong to live
 
 
 def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
@@ -53,7 +62,7 @@ def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
     matrices = [stack.set._matrices() for stack in call.stacks], call.metric
     if has_per_point(matrices):
         return None
-    known, solver = not is_traced(matrices), call.solver
+    known = not is_traced(matrices)
 
     def stand_in(leaf: Any) -> Any:
         """Factors read only the matrices, so zeros can stand in for the other parameters."""
@@ -61,20 +70,13 @@ def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
             return np.zeros(leaf.value.shape[1:], leaf.value.dtype)
         return np.zeros(leaf.shape, leaf.dtype) if known and is_traced(leaf) else leaf
 
-    stacks, solver = tree_map(stand_in, (call.stacks, solver), is_leaf=is_per_point)
-    if not known:
-        return factorise(stacks, call.metric, solver, call.layout)
-    owners = (*sets, *([] if call.metric is None else [call.metric]))
-    key = (*map(id, owners), call.layout, jax.tree.structure(solver), jax.enable_x64.value)
-    if key in _remembered:
-        return _remembered[key][0]
-    try:
-        with jax.core.eval_context():
-            factors = factorise(stacks, call.metric, solver, call.layout)
-    except jax.errors.UnexpectedTracerError:  # a user's function closes over traced values
-        return factorise(stacks, call.metric, solver, call.layout)
-    _remembered[key] = factors, [weakref.ref(owner, lambda _: _remembered.pop(key, None)) for owner in owners]
-    return factors
+    def compute() -> Any:
+        stacks, solver = tree_map(stand_in, (call.stacks, call.solver), is_leaf=is_per_point)
+        with jax.core.eval_context() if known else contextlib.nullcontext():
+            return factorise(stacks, call.metric, solver, call.band, call.layout, True)
+
+    key = call.layout, jax.tree.structure(call.solver), jax.enable_x64.value
+    return remembered(sets, key, matrices, compute) if known else compute()
 
 
 def check_call(
@@ -101,9 +103,10 @@ def check_call(
                     f"{name} has a PerPoint value of shape {leaf.value.shape} for {points} points"
                 )
     stacks = gather(sets, layout, in_order=not isinstance(solver, Auto))
+    stacks, band = with_band(stacks, metric, layout) if isinstance(solver, Auto) else (stacks, None)
     tolerance = Tolerance.of(rtol, atol, layout.dtype)
     max_steps = None if max_steps is None else min(count(max_steps, "max_steps", least=0), 2_000_000_000)
-    call = CheckedCall(stacks, solver, metric, tolerance, None, layout, len(sets), max_steps)
+    call = CheckedCall(stacks, solver, metric, tolerance, None, band, layout, len(sets), max_steps)
     return dataclasses.replace(call, factors=_shared_factors(call, sets))
 
 

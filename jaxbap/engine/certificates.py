@@ -27,14 +27,16 @@ class Ray(NamedTuple):
 def contradicts(problem: Problem, ray: Ray) -> Array:
     """Whether the halfspaces have no common point, up to a tilt far below any angle that can be solved.
 
-    Their normals must cancel, and the bound that they then give must dwarf the problem.
+    Their normals must cancel, and the bound that they then give must dwarf the problem and the
+    rounding in its data.
     """
     double = eps(ray.x) < 1e-10
     tilt, beyond = (1e-9, 1e4) if double else (2e-5, 1e2)
     normal, size = problem.adjoint(ray.y), length(ray.y)
     rest = length(normal) + eps(ray.x) * (length(ray.x) + size)
     gap = normal @ ray.x - ray.support
-    return (rest <= tilt * size) & (gap > beyond * rest * jnp.maximum(length(ray.x), 0.01 * problem.size))
+    scale = jnp.maximum(length(ray.x), 0.01 * problem.size)
+    return (rest <= tilt * size) & (gap > (beyond * rest + 16 * problem.rounding * size) * scale)
 
 
 def culprits(problem: Problem, y: Duals) -> Array:

@@ -1,155 +1,128 @@
-"""The loop that drives every solver, for one point and for a batch."""
+"""The loop that drives every solver: `advance` and `judge`, until a verdict or a limit."""
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.engine.certificates import Ray, contradicts, search
-from jaxbap.engine.convergence import judge
-from jaxbap.engine.lanes import Batch, drain, lanes_for
-from jaxbap.methods.pivoting import Pivoting
-from jaxbap.numerics import any_true, precise, select, tree_map
-from jaxbap.problem.block import Kind
-from jaxbap.problem.geometry import entries
+from jaxbap.engine.certificates import Ray, contradicts
+from jaxbap.engine.convergence import is_exact, judge
+from jaxbap.numerics import any_true, precise, select
+from jaxbap.problem.block import Kind, entries
 from jaxbap.problem.problem import Duals, Problem
-from jaxbap.solvers.base import Plan, Solver
+from jaxbap.solvers.base import Plan
 from jaxbap.stopping import Status
+from jaxbap.tracing.lanes import Batch, as_batch, drain, lanes_for
 
-_LEAST_BEFORE_FINISH = 50  # a smaller `max_steps` asks for a cheap answer, which a dense finish is not
+_PROGRESS = (
+    3  # a point on probation must cut its residual by this in each window, or it would take 20 of them
+)
 
 
 class Outcome(NamedTuple):
+    """How a run ended, in the solvers' terms."""
+
     x: Array
     y: Duals
     status: Array
     steps: Array
-    support: Array  # of `evidence`
+    residual: Array
+    exact: Array  # see `is_exact`
     evidence: Duals  # the duals that bound the distance best: y, or those that contradict each other
+    support: Array  # of `evidence`
+
+    @classmethod
+    def unknown(cls, problem: Problem, steps: Array) -> "Outcome":
+        y, unknown = problem.zeros(), jnp.full((), jnp.inf, problem.d.dtype)
+        return cls(problem.d, y, jnp.int32(Status.MAX_STEPS), steps, unknown, jnp.array(False), y, unknown)
+
+    def refuted(self, ray: Ray, holds: Array) -> "Outcome":
+        infeasible = self._replace(status=jnp.int32(Status.INFEASIBLE), evidence=ray.y, support=ray.support)
+        return select(holds & (self.status == Status.MAX_STEPS), infeasible, self)
 
 
-class _Task(NamedTuple):
+class Stint(NamedTuple):
+    """A run to make: from the duals `start`, with `steps` taken before it, up to `limit` in all."""
+
     problem: Problem
     plan: Plan
     start: Duals | None
+    steps: Array
+    limit: Array
+    on_probation: Array
 
 
 class _Run(NamedTuple):
     state: Any
     residual: Array
+    checkpoint: Array  # the residual when the present window of probation began
     steps: Array
-    status: Array  # MAX_STEPS for as long as it runs
+    status: Array
+    going: Array
 
 
-def _begin(task: _Task, solver: Solver, y: Duals | None) -> _Run:
-    problem = task.problem
+def _begin(stint: Stint) -> _Run:
+    problem, unknown = stint.problem, jnp.full((), jnp.inf, stint.problem.d.dtype)
     status = jnp.where(any_true(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS)
     status = jnp.where(problem.valid, status, Status.INVALID).astype(jnp.int32)
-    return _Run(solver.init(problem, y), jnp.full((), jnp.inf, problem.d.dtype), jnp.int32(0), status)
+    going = (status == Status.MAX_STEPS) & (stint.steps + stint.plan.stride <= stint.limit)
+    return _Run(stint.plan.solver.init(problem, stint.start), unknown, unknown, stint.steps, status, going)
 
 
-def _advance(task: _Task, solver: Solver, run: _Run, stride: int) -> _Run:
-    state, steps = solver.advance(task.problem, run.state, stride), run.steps + stride
-    now = solver.read(task.problem, state)
-    status = judge(task.problem, now, run.residual, steps, stride, solver)
-    return _Run(state, now.residual, steps, status)
+def _ray(stint: Stint, state: Any) -> tuple[Ray, Array] | None:
+    """The solver's own evidence of a contradiction, and whether it holds."""
+    found = stint.plan.solver.ray(stint.problem, state)
+    return found and (Ray(*found), contradicts(stint.problem, Ray(*found)))
 
 
-def _outcome(task: _Task, solver: Solver, run: _Run) -> Outcome:
-    x, y, support, *_ = solver.iterate(task.problem, run.state)
-    return Outcome(x, y, run.status, run.steps, jnp.where(run.steps > 0, support, jnp.inf), y)
-
-
-def _blank(problem: Problem) -> Outcome:
-    x, y, zero = jnp.zeros_like(problem.d), problem.zeros(), jnp.zeros((), problem.d.dtype)
-    return Outcome(x, y, jnp.int32(Status.MAX_STEPS), jnp.int32(0), zero, y)
-
-
-def _rescue(task: _Task, stalled: _Run, max_steps: int) -> Outcome:
-    """For a point that stalls: look for a contradiction among the sets, and then try the plan's finish."""
-    problem, finish = task.problem, task.plan.finish
-    outcome = _outcome(task, task.plan.solver, stalled)
-    ray, empty = Ray(outcome.x, outcome.y, outcome.support), jnp.array(False)
-    if not isinstance(finish, Pivoting):
-        ray, empty = search(problem, outcome.x, jnp.clip(stalled.steps, 200, 2000))
-    if finish is not None:
-        budget = jnp.minimum(finish.plan(problem, None).max_steps, max_steps - stalled.steps) * ~empty
-        run = lax.while_loop(
-            lambda run: (run.status == Status.MAX_STEPS) & (run.steps < budget),
-            lambda run: _advance(task, finish, run, 1),
-            _begin(task, finish, outcome.y)._replace(status=stalled.status),
-        )
-        if isinstance(finish, Pivoting):
-            ray = Ray(run.state.x, *finish.ray(problem, run.state))
-            empty = contradicts(problem, ray)
-        finished = _outcome(task, finish, run)._replace(steps=stalled.steps + run.steps)
-        outcome = select(run.status == Status.CONVERGED, finished, outcome)
-    refuted = outcome._replace(status=jnp.int32(Status.INFEASIBLE), support=ray.support, evidence=ray.y)
-    return select(empty & (outcome.status == Status.MAX_STEPS), refuted, outcome)
-
-
-@precise
-def _run_batch(batch: Batch, rest: _Task, max_steps: int) -> Outcome:
-    """`batch` holds the arrays of a task, and `rest` all else."""
-    problem, plan = eqx.combine(batch.data, rest)[:2]
-    stride = next(k for k in range(plan.stride, 0, -1) if max_steps % k == 0)
-    duals, n = entries(problem.blocks), problem.blocks[0].dimension
-    at_once = sum(entries((b,)) // (1 if b.kind is Kind.ROWS else len(b)) for b in problem.blocks)
-    lanes = lanes_for(max(at_once, duals // 8), plan.least_lanes)
-    rescue_lanes = lanes_for(2**14 + n * max(n, duals))
-
-    def on_task(fn: Any) -> Any:
-        return lambda arrays, *states: fn(task := eqx.combine(arrays, rest), task.plan.solver, *states)
-
-    def rescue(data: Any, _: Any) -> tuple[Outcome, Array]:
-        return _rescue(eqx.combine(data[0], rest), data[1], max_steps), jnp.array(False)
-
-    def one_pass(carry: tuple[_Run, Outcome, Array]) -> tuple[_Run, Outcome, Array]:
-        """Run each point up to `limit` steps, and try to rescue those that are still not done."""
-        runs, rescued, limit = carry
-        advance = on_task(lambda task, solver, run: _advance(task, solver, run, stride))
-        runs = drain(
-            batch, advance, lambda r: (r.status == Status.MAX_STEPS) & (r.steps < limit), runs, lanes
-        )
-        stalled = runs.status == Status.MAX_STEPS
-        rescued, _ = drain(batch.adding(runs), rescue, lambda s: s[1], (rescued, stalled), rescue_lanes)
-        runs = runs._replace(status=jnp.where(stalled, rescued.status, runs.status))
-        return (
-            runs,
-            rescued,
-            jnp.where(limit < max_steps, jnp.minimum(8.0 * limit, max_steps), 0).astype(limit.dtype),
-        )
-
-    runs = batch.map(on_task(lambda task, solver: _begin(task, solver, task.start)))
-    rescued = batch.map(lambda arrays: _blank(eqx.combine(arrays, rest).problem))
-    first = min(plan.patience, max(max_steps // 2, _LEAST_BEFORE_FINISH), max_steps) // stride * stride
-    runs, rescued, _ = lax.while_loop(
-        lambda carry: (carry[2] > 0) & any_true(carry[0].status == Status.MAX_STEPS),
-        one_pass,
-        (runs, rescued, jnp.int32(first)),
+def _advance(stint: Stint, run: _Run) -> _Run:
+    problem, plan, solver = stint.problem, stint.plan, stint.plan.solver
+    state = solver.advance(problem, run.state, plan.stride)
+    now = solver.read(problem, state)
+    steps = run.steps + (plan.stride if now.steps is None else now.steps)
+    status = jnp.where(steps <= stint.limit, judge(problem, plan, now, run.residual, steps), Status.MAX_STEPS)
+    going = (status == Status.MAX_STEPS) & (steps + plan.stride <= stint.limit) & (not solver.exact)
+    if not solver.exact and (ray := _ray(stint, state)):
+        going &= ~ray[1]
+    checkpoint = run.checkpoint
+    if plan.probation:
+        due = steps // plan.probation > run.steps // plan.probation
+        going &= ~(due & stint.on_probation & (_PROGRESS * now.residual > checkpoint))
+        checkpoint = jnp.where(due, now.residual, checkpoint)
+    return _Run(
+        state, now.residual, checkpoint, jnp.minimum(steps, stint.limit), status.astype(jnp.int32), going
     )
-    return select(rescued.status != Status.MAX_STEPS, rescued, batch.map(on_task(_outcome), runs))
 
 
-def run(problem: Problem, plan: Plan, start: Duals | None, max_steps: int, vmapped: bool) -> Outcome:
-    """Solve one point's problem. Under `vmap` the points share a pool of lanes. Has no derivative.
+def _end(stint: Stint, run: _Run) -> Outcome:
+    x, y, support, *_ = stint.plan.solver.iterate(stint.problem, run.state)
+    exact, support = (
+        is_exact(stint.problem, stint.plan, run.residual),
+        jnp.where(run.steps > stint.steps, support, jnp.inf),
+    )
+    outcome = Outcome(x, y, run.status, run.steps, run.residual, exact, y, support)
+    # Float32 cannot tell a contradiction from a thin angle.
+    ray = _ray(stint, run.state) if x.dtype == jnp.float64 or not stint.plan.probation else None
+    return outcome.refuted(*ray) if ray else outcome
 
-    `vmapped` promises that the point is mapped over, which saves tracing a loop that would be discarded.
-    """
-    arrays, rest = eqx.partition(_Task(problem, plan, start), eqx.is_array)
 
-    @jax.custom_batching.custom_vmap
-    def one(arrays: _Task) -> Outcome:
-        if vmapped:
-            return _blank(eqx.combine(arrays, rest).problem)
-        alone = Batch(arrays, tree_map(lambda _: False, arrays), 1)
-        return tree_map(lambda a: a[0], _run_batch(alone, rest, max_steps))
+def run_alone(stint: Stint) -> Outcome:
+    """Under `vmap`, all points take as many steps as the slowest."""
+    return _end(stint, lax.while_loop(lambda run: run.going, lambda run: _advance(stint, run), _begin(stint)))
 
-    @one.def_vmap
-    def _(size: int, batched: Any, arrays: _Task) -> tuple[Outcome, Outcome]:
-        outcome = _run_batch(Batch(arrays, batched[0], size), rest, max_steps)
-        return outcome, tree_map(lambda _: True, outcome)
 
-    return one(arrays)
+def _lanes(problem: Problem, plan: Plan) -> int:
+    """How many points to step together. A sweep has one set in hand at a time, or all rows of a matrix."""
+    in_hand = sum(block.size // (1 if block.kind is Kind.ROWS else len(block)) for block in problem.blocks)
+    return lanes_for(plan.entries or max(in_hand, entries(problem.blocks) // 8), plan.least_lanes)
+
+
+def run_in_lanes(stint: Stint, vmapped: bool) -> Outcome:
+    """Under `vmap`, which `vmapped` promises, the points share a pool of lanes."""
+    lanes, problem = _lanes(stint.problem, stint.plan), stint.problem
+
+    @precise
+    def run(batch: Batch) -> Outcome:
+        return batch.map(_end, drain(batch, _advance, lambda run: run.going, batch.map(_begin), lanes))
+
+    return as_batch(run, stint, Outcome.unknown(problem, stint.steps) if vmapped else None)

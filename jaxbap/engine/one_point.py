@@ -1,69 +1,85 @@
-"""One point from start to end: set up, loop, attach the derivative, and translate back."""
+"""One point from start to end: set up, settle, attach the derivative, and present the result."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxbap.derivatives.implicit import differentiable
-from jaxbap.engine import loop
+from jaxbap.derivatives.implicit import Solved, differentiable
+from jaxbap.engine.attempt import Progress, Task, pulled, set_up
 from jaxbap.engine.call import CheckedCall, factorise
-from jaxbap.engine.certificates import culprits, lower_bound
-from jaxbap.numerics import constant, eps, length, opaque, precise, select
-from jaxbap.problem.coordinates import Coordinates
-from jaxbap.problem.problem import Duals, Problem
+from jaxbap.engine.passes import settle
+from jaxbap.methods.method import Structure
+from jaxbap.methods.table import choose
+from jaxbap.numerics import constant, eps, norm, opaque, precise
+from jaxbap.problem.coordinates import MeasuredSets
+from jaxbap.problem.duals import as_shown, from_shown
+from jaxbap.problem.masks import Masks
+from jaxbap.problem.problem import Duals
 from jaxbap.solution import Solution, Trace
-from jaxbap.solvers.base import State
 from jaxbap.stopping import Status
 
 
-def _set_up(point: Any, init: Any, call: CheckedCall) -> tuple[Coordinates, Problem, Any, Duals | None]:
+def _task(point: Any, init: Any, call: CheckedCall, whole: bool) -> tuple[Task, Duals]:
+    """The task, and the duals to start from."""
     point, init, call = opaque((point, init, call))
     layout = call.layout
-    geometry, factors = call.factors or factorise(call.stacks, call.metric, call.solver, layout)
-    flat = layout.flatten(point)
-    coordinates = Coordinates(flat, layout.cast(call.stacks), geometry, layout)
-    problem = coordinates.problem(flat, layout.cast(call.tolerance))
-    problem = dataclasses.replace(problem, valid=problem.valid & call.solver.valid)
-    if init is None:
-        return coordinates, problem, factors, None
-    # Duals so long that their rounding would stay in x are worse than none.
-    start = constant(coordinates).start(constant(init))
-    usable = 10 * eps(flat) * length(start) <= problem.tolerance.at(problem.size)
-    return coordinates, problem, factors, select(usable, start, problem.zeros())
+    geometry, factors = call.factors or factorise(
+        call.stacks, call.metric, call.solver, call.band, layout, False
+    )
+    stacks, metric, tolerance, solver = layout.cast((call.stacks, call.metric, call.tolerance, call.solver))
+    sets, flat = MeasuredSets(stacks, geometry, layout), layout.flatten(point)
+    masks = Masks.of(constant(sets))
+    task = Task(
+        flat, sets, metric, sets.reach(), masks, tolerance, solver, factors, call.band, whole, eps(flat)
+    )
+    return task, from_shown(*constant((sets, init)))
+
+
+def _with_masks_restored(task: Task, progress: Progress, point: Array) -> Progress:
+    """The duals and the bound for the user's point, from those for the pulled `point`."""
+    if task.masks is None:
+        return progress
+    weights = 1 if task.metric is None else jnp.broadcast_to(task.metric, task.sets.layout.shape).ravel()
+    held, given = task.masks.held(task.point), jnp.nan_to_num(task.point)
+    masked = (point != task.point) & ~jnp.isnan(task.point)
+    force = jnp.nan_to_num(jnp.where(masked, weights * (given - point), 0))
+    # No point of the sets is nearer to a masked entry than its bound.
+    far, near = (jnp.where(masked, jnp.abs(p - held), 0) for p in (given, point))
+    gained = norm(jnp.sqrt(weights * (far - near)) * jnp.sqrt(far + near))
+    bound = jnp.hypot(progress.lower_bound, jnp.where(masked.any(), jnp.nan_to_num(gained, nan=jnp.inf), 0))
+    return progress._replace(duals=task.masks.restore(progress.duals, force), lower_bound=bound)
 
 
 @precise
-def solve_one(point: Any, init: Any, call: CheckedCall, vmapped: bool = False) -> Solution:
-    coordinates, problem, factors, start = _set_up(point, init, call)
-    fixed, fixed_coordinates, solver = constant((problem, coordinates, call.layout.cast(call.solver)))
-    plan = solver.plan(fixed, constant(factors))
-    max_steps = plan.max_steps if call.max_steps is None else call.max_steps
-    outcome = loop.run(fixed, plan, start, max_steps, vmapped)
-
-    blurred = fixed_coordinates.blur(outcome.y) > fixed.tolerance.at(
-        jnp.maximum(fixed.norm, length(outcome.x))
+def solve_one(point: Any, init: Any, call: CheckedCall, vmapped: bool = False, whole: bool = True) -> Any:
+    """The `Solution`; or unless `whole`, only what `project` needs of it."""
+    task, start = _task(point, init, call, whole)
+    fixed = constant(task)
+    progress = settle(fixed, start, init is not None, call.max_steps, vmapped)
+    near = pulled(fixed, progress.leeway)
+    invalid, converged = progress.status == Status.INVALID, progress.status == Status.CONVERGED
+    solved = Solved(
+        jnp.where(invalid, jnp.nan, progress.x),
+        progress.duals,
+        converged,
+        fixed.reach,
+        fixed.factors,
+        task.band,
     )
-    status = jnp.where(blurred & (outcome.status == Status.CONVERGED), Status.MAX_STEPS, outcome.status)
-    solved, invalid = status == Status.CONVERGED, status == Status.INVALID
-    x = coordinates.point(differentiable(problem, outcome.x, outcome.y, solved, factors))
-    x = jnp.where(solved, x, jnp.where(invalid, jnp.nan, fixed_coordinates.point(outcome.x)))
-    indices = tuple(stack.indices for stack in call.stacks)
-    conflict = culprits(fixed, outcome.evidence) & (outcome.status == Status.INFEASIBLE)
-    return Solution(
+    x = differentiable(jnp.where(near == fixed.point, task.point, near), task.sets, solved)
+    progress = _with_masks_restored(fixed, progress, near) if whole else progress
+    solution = Solution(
         call.layout.restore(x),
-        status.astype(jnp.int32),
-        outcome.steps,
-        jnp.where(invalid, jnp.nan, fixed_coordinates.violation(fixed, outcome.x)),
-        jnp.where(
-            invalid, 0, fixed_coordinates.distance(lower_bound(fixed, outcome.evidence, outcome.support))
-        ),
-        conflict[np.argsort(np.concatenate(indices))[: call.sets]],
-        fixed_coordinates.duals(outcome.y),
-        indices,
+        progress.status,
+        progress.steps,
+        jnp.where(invalid, jnp.nan, progress.violation),
+        jnp.where(invalid, 0, progress.lower_bound),
+        progress.conflict[: call.sets],
+        as_shown(fixed.sets, progress.duals) if whole else (),
+        tuple(stack.indices for stack in call.stacks),
     )
+    return answer(solution, whole)
 
 
 @precise
@@ -71,21 +87,23 @@ def trace_one(
     point: Any, init: Any, call: CheckedCall, steps: int, record: bool
 ) -> tuple[Any, tuple[Any, ...]]:
     """The history of exactly `steps` steps if `record`, and the last duals."""
-    coordinates, problem, factors, start = constant(_set_up(point, init, call))
-    solver = call.layout.cast(call.solver).plan(problem, factors).solver
+    task, duals = constant(_task(point, init, call, whole=True))
+    task = task._replace(masks=None)
+    coordinates, problem, start = set_up(task, Progress.starting(task, duals))
+    structure = Structure(problem.blocks, task.band, shared=True, single=True, dtype=problem.d.dtype)
+    solver = choose(task.solver, structure, problem, task.factors)[0].solver
 
     def step(state: Any, _: None) -> tuple[Any, Trace]:
         state = solver.step(problem, state)
-        now: State = solver.iterate(problem, state)
+        now = solver.iterate(problem, state)
         x = call.layout.restore(jnp.where(problem.valid, coordinates.point(now.x), jnp.nan))
-        return state, Trace(
-            x,
-            coordinates.distance(coordinates.distance(now.objective)),
-            coordinates.violation(problem, now.x),
-        )
+        objective = coordinates.distance(coordinates.distance(now.objective))
+        return state, Trace(x, objective, coordinates.distance(coordinates.violation(problem, now.x)))
 
-    state, history = lax.scan(step, solver.init(problem, start), length=steps)
-    return history if record else None, coordinates.duals(solver.iterate(problem, state).y)
+    state, history = lax.scan(step, solver.init(problem, None if init is None else start), length=steps)
+    return history if record else None, as_shown(
+        task.sets, coordinates.duals(solver.iterate(problem, state).y)
+    )
 
 
 def answer(solution: Solution, whole: bool) -> Any:

@@ -1,70 +1,139 @@
-"""The finish for curved sets: an augmented Lagrangian, minimised by the semismooth Newton method."""
+"""The finish for any small problem: an augmented Lagrangian, minimised by the semismooth Newton method."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxbap.methods.method import Finish, Structure
+from jaxbap.methods.sweeps import is_one_set
 from jaxbap.numerics import dot, eps, length, tree_map
 from jaxbap.problem.problem import Duals, Problem
-from jaxbap.solvers.base import Plan, Solver, State
+from jaxbap.sets.base import Nature
+from jaxbap.solvers.base import Plan, Reading, Solver, State
+from jaxbap.tracing.cholesky import positive_solver
+
+_MOST_VARIABLES, _MOST_ENTRIES = (
+    1024,
+    2**23,
+)  # the latter of variables times duals: a step then takes about 0.1 s
+_FIRST_SIGMA = 30  # mild enough for Newton's method to converge from far away
+_GOOD_RATE = 0.05  # σ grows until the residual falls by this a step
+_INNER_STEPS, _BISECTIONS = 30, 50
+
+
+class _Memory(NamedTuple):
+    sigma: Array  # for the next step
+    error: Array
+
+
+class _Inner(NamedTuple):
+    x: Array
+    duals: tuple[Duals, Array]  # that x implies, and their support
+    left: Array  # the length of the Newton step that remains
+    going: Array
+    steps: Array
 
 
 class Newton(Solver):
-    """A step minimises ½‖x − d‖² + σ/2 Σ dist(Lᵢx + yᵢ/σ, Sᵢ)², and updates y. `State.memory` is σ.
+    """A step minimises ½‖x − d‖² + σ/2 Σ dist(Lᵢx + yᵢ/σ, Sᵢ)², and updates y.
 
     The error falls by about 1 / (1 + σθ²) a step where sets meet at the angle θ, so σ grows as far as
     rounding allows.
     """
 
     def init(self, problem: Problem, y: Duals | None) -> State:
-        return super().init(problem, y)._replace(memory=jnp.full((), 30, problem.d.dtype))
+        state = super().init(problem, y)
+        return state._replace(memory=_Memory(jnp.full_like(state.residual, _FIRST_SIGMA), state.residual))
 
     def step(self, problem: Problem, state: State) -> State:
-        sigma, d = state.memory, problem.d
+        sigma, d = state.memory.sigma, problem.d
 
         def gradient(x: Array) -> tuple[Array, tuple[Duals, Array]]:
             y, c = problem.update(x, state.y, sigma)
             return x - d + problem.adjoint(y), (y, c.sum())
 
-        def descend(carry: Any) -> Any:
-            x, _, _, count = carry
+        def descend(inner: _Inner) -> _Inner:
+            x = inner.x
             g, curvature, duals = jax.linearize(gradient, x, has_aux=True)
-            hessian = jax.vmap(curvature)(jnp.eye(x.size, dtype=x.dtype))
-            direction = -cho_solve((jnp.linalg.cholesky(hessian), True), g)
+            solve = positive_solver(jax.vmap(curvature)(jnp.eye(x.size, dtype=x.dtype)))
+            direction = -solve(g)
             t, (g, duals) = _line_search(lambda t: gradient(x + t * direction), (g, duals), direction)
             blur = eps(x) * (length(x) + length(d))
             settled = (length(g) <= sigma * blur) | (t * length(direction) <= blur)
-            return x + t * direction, duals, ~settled & jnp.isfinite(length(g)), count + 1
+            return _Inner(
+                x + t * direction,
+                duals,
+                length(solve(g)),
+                ~settled & jnp.isfinite(length(g)),
+                inner.steps + 1,
+            )
 
-        start = (state.x, (state.y, state.support), jnp.array(True), jnp.array(0))
-        x, (y, support), *_ = lax.while_loop(lambda carry: carry[2] & (carry[3] < 30), descend, start)
+        start = _Inner(state.x, (state.y, state.support), state.residual, jnp.array(True), jnp.int32(0))
+        end = lax.while_loop(lambda inner: inner.going & (inner.steps < _INNER_STEPS), descend, start)
+        x, (y, support) = end.x, end.duals
         residual = length(tree_map(jnp.subtract, y, state.y)) / sigma
-        largest = 0.1 * eps(x) ** -0.6
-        sigma = jnp.minimum(jnp.where(residual > 0.05 * state.residual, 10 * sigma, sigma), largest)
-        return State(x, y, support, residual, sigma)
 
-    def plan(self, problem: Problem, factors: None) -> Plan:
-        return Plan(self, max_steps=50)
+        # An error e at the angle θ leaves the residual θe, and moves x by σθ²e. Each gives a bound.
+        theta = jnp.clip(problem.tolerance.rtol / 3, 1e-7, 1e-5)
+        hidden = jnp.minimum(residual / theta, length(x - state.x) / (sigma * theta**2))
+        error = jnp.where(end.going, jnp.inf, hidden + residual + end.left)
+        largest = 0.1 * eps(x) ** -0.6  # past this, the rounding of x would swamp y
+        sigma = jnp.minimum(jnp.where(residual > _GOOD_RATE * state.residual, 10 * sigma, sigma), largest)
+        return State(x, y, support, residual, _Memory(sigma, error))
+
+    def read(self, problem: Problem, state: State) -> Reading:
+        return super().read(problem, state)._replace(defect=0.0, error=state.memory.error)
 
 
-def _line_search(gradient: Any, at_zero: Any, direction: Array) -> tuple[Array, Any]:
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    t: Array
+    at_t: Any
+    found: Array
+    steps: Array
+
+
+def _line_search(gradient: Callable[[Array], Any], at_zero: Any, direction: Array) -> tuple[Array, Any]:
     """A step in (0, 1] near the minimum along `direction`, and what `gradient` returns there.
 
     Bisects on the slope, which rounding blurs far less than the value.
     """
     initial = dot(at_zero[0], direction)
 
-    def bisect(carry: Any) -> Any:
-        low, high, _, _, _, count = carry
-        t = jnp.where(count == 0, 1, (low + high) / 2).astype(direction.dtype)
+    def bisect(b: _Bracket) -> _Bracket:
+        t = jnp.where(b.steps == 0, b.high, (b.low + b.high) / 2)
         at_t = gradient(t)
         slope = dot(at_t[0], direction)
-        found = (slope <= -0.01 * initial) & ((count == 0) | (slope >= 0.3 * initial))
-        return jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t), t, at_t, found, count + 1
+        found = (slope <= -0.01 * initial) & ((b.steps == 0) | (slope >= 0.3 * initial))
+        return _Bracket(
+            jnp.where(slope < 0, t, b.low), jnp.where(slope < 0, b.high, t), t, at_t, found, b.steps + 1
+        )
 
     zero = jnp.zeros((), direction.dtype)
-    start = (zero, zero + 1, zero, at_zero, ~(initial < 0), jnp.array(0))
-    return lax.while_loop(lambda carry: ~carry[4] & (carry[5] < 50), bisect, start)[2:4]
+    start = _Bracket(zero, zero + 1, zero, at_zero, ~(initial < 0), jnp.int32(0))
+    end = lax.while_loop(lambda b: ~b.found & (b.steps < _BISECTIONS), bisect, start)
+    return end.t, end.at_t
+
+
+def _applies(structure: Structure, problem: Problem) -> bool:
+    if (
+        structure.n > _MOST_VARIABLES
+        or structure.n * structure.duals > _MOST_ENTRIES
+        or is_one_set(structure)
+    ):
+        return False
+    try:  # a user's projection may have no derivative, if it calls back to the host
+        if any(block.nature is Nature.FOREIGN for block in structure.blocks):
+            jax.eval_shape(lambda z: jax.jvp(problem.project, (z,), (z,)), problem.zeros())
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+SMALL_PROBLEMS = Finish(
+    _applies, lambda problem, _: Plan(Newton(), max_steps=50), probation=lambda structure: 100
+)

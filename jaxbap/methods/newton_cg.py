@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxbap.numerics import any_in_batch, dot, length, select
+from jaxbap.linalg.iterative import conjugate_gradients
+from jaxbap.methods.method import Method
+from jaxbap.numerics import dot, length, select
+from jaxbap.problem.block import Block, Kind
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.accelerated import rose
-from jaxbap.solvers.base import Solver, State
+from jaxbap.solvers.base import Plan, Solver, State
+
+_CG_STEPS = 50  # past this, a new linearisation serves better than a more exact step
 
 
 class _Memory(NamedTuple):
@@ -62,7 +67,9 @@ class NewtonCG(Solver):
         def curvature(v: Array) -> Array:
             return active * (damping / t * v - (1 - damping) * slope(v))
 
-        step = _conjugate_gradients(curvature, (y - trial) * active / t, jnp.where(worse, jnp.inf, goal))
+        step = conjugate_gradients(
+            curvature, (y - trial) * active / t, jnp.where(worse, jnp.inf, goal), _CG_STEPS
+        )
         kept = select(worse, state._replace(memory=None), new)
         trial = jnp.where(
             worse, kept.y[1 - self.first], jnp.where(active & (new.residual > goal), trial + step, y)
@@ -70,18 +77,15 @@ class NewtonCG(Solver):
         return kept._replace(memory=_Memory(trial, damping, worse | (new.residual <= goal)))
 
 
-def _conjugate_gradients(matvec: Any, b: Array, goal: Array) -> Array:
-    def going(squares: Array) -> Array:
-        return squares > goal**2
+def _costly_one(blocks: tuple[Block, ...]) -> int | None:
+    """Which of two blocks is one spectral set, if the other is flat."""
+    for first, (costly, other) in enumerate((blocks, blocks[::-1]) if len(blocks) == 2 else ()):
+        if costly.costly and costly.exact and other.linear and (other.exact or other.kind is Kind.ROWS):
+            return first
+    return None
 
-    def step(carry: Any) -> Any:
-        u, r, p, squares, count = carry
-        Mp = matvec(p)
-        energy = dot(p, Mp)
-        alpha = jnp.where(going(squares) & (energy > 0), squares / energy, 0)
-        r -= alpha * Mp
-        smaller = jnp.where(alpha > 0, dot(r, r), 0)
-        return u + alpha * p, r, r + jnp.where(alpha > 0, smaller / squares, 0) * p, smaller, count + 1
 
-    start = (jnp.zeros_like(b), b, b, dot(b, b), 0)
-    return lax.while_loop(lambda carry: any_in_batch(going(carry[3])) & (carry[4] < 50), step, start)[0]
+SPECTRAL_AND_FLAT = Method(
+    applies=lambda structure: _costly_one(structure.blocks) is not None,
+    plan=lambda problem, _: Plan(NewtonCG(_costly_one(problem.blocks)), patience=100, least_lanes=128),
+)

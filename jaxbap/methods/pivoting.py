@@ -1,42 +1,126 @@
-"""The exact finish for polyhedra."""
+"""Pivots for polyhedra: the paper's SHQP step with all halfspaces, which is exact."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.methods.douglas_rachford import support
+from jaxbap.linalg import dense
+from jaxbap.methods.method import Finish, Method, Structure
+from jaxbap.methods.sweeps import is_one_set
 from jaxbap.numerics import eps, length
-from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
+from jaxbap.problem.pieces import Pieces
+from jaxbap.problem.problem import Duals, Problem
 from jaxbap.qp.active_set import project_polyhedron
-from jaxbap.solvers.base import Plan, Solver, State, probe
+from jaxbap.qp.side_by_side import Rows, project_tiny
+from jaxbap.problem.block import entries
+from jaxbap.solvers.base import Plan, Reading, Solver, State
+
+
+_TINY, _TINY_ROWS = (
+    12,
+    512,
+)  # variables and rows. Past them, the rank-one updates lose to Newton steps or to matrix products.
+
+
+class _State(NamedTuple):
+    x: Array
+    multipliers: Array
+    ray: Any
+    pivots: Array
+    guess: Array | None = None
 
 
 class Pivoting(Solver):
     """A step is the whole active-set method on all rows, whatever the duals were."""
 
+    pieces: Pieces
+    A: Array  # with rows of length 1, or negligible
+    sizes: Array  # that the rows had
     exact: ClassVar = True
 
-    def init(self, problem: Problem, y: Duals | None) -> State:
-        return super().init(problem, None)._replace(memory=problem.zeros())
-
-    def step(self, problem: Problem, state: State) -> State:
-        blocks, dtype = problem.blocks, problem.d.dtype
-        A = jnp.concatenate([block.matrix() for block in blocks])
+    def __init__(self, problem: Problem) -> None:
+        self.pieces = Pieces(problem.blocks, problem.d.dtype)
+        A = jnp.concatenate([block.matrix() for block in self.pieces.blocks])
         sizes = jnp.linalg.norm(A, axis=1)
-        sizes = jnp.where(sizes > eps(A) ** 0.5, sizes, 1)
-        lower = flatten([block.set.lower for block in blocks], dtype) / sizes
-        upper = flatten([block.set.upper for block in blocks], dtype) / sizes
-        noise = eps(A) * length(problem.d)
-        x, *duals = project_polyhedron(A / sizes[:, None], lower, upper, problem.d, noise)
-        y, ray = (unflatten(u / sizes, blocks) for u in duals)
+        self.sizes = jnp.where(sizes > eps(A) ** 0.5, sizes, 1)
+        self.A = A / self.sizes[:, None]
+
+    def init(self, problem: Problem, y: Duals | None) -> _State:
+        return _State(problem.d, jnp.zeros_like(self.sizes), jnp.zeros_like(self.sizes), jnp.int32(1))
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return self.pieces.lower / self.sizes, self.pieces.upper / self.sizes
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        noise = eps(self.A) * length(problem.d)
+        return _State(
+            *project_polyhedron(self.A, *self._bounds(), problem.d, noise, problem.rounding), state.pivots
+        )
+
+    def read(self, problem: Problem, state: _State) -> Reading:
+        values, y = self.A @ state.x * self.sizes, state.multipliers
         # Probing with short duals keeps the rounding of long ones out of the residual.
-        residual = probe(problem, x, [jnp.clip(u, -1, 1) for u in y])
-        return State(x, y, support(problem, y), residual, ray)
+        residual = length(
+            jnp.clip(values + jnp.clip(y, -1, 1), self.pieces.lower, self.pieces.upper) - values
+        )
+        return Reading(
+            residual,
+            length(y),
+            length(problem.d - state.x),
+            length(problem.d - state.x - y @ self.A),
+            steps=state.pivots,
+        )
 
-    def ray(self, problem: Problem, state: State) -> tuple[Duals, Array]:
-        """Duals, and their support, that may show that the rows have no common point."""
-        return state.memory, support(problem, state.memory)
+    def _duals(self, multipliers: Array) -> tuple[Duals, Array]:
+        return self.pieces.merged(multipliers / self.sizes), self.pieces.support(multipliers / self.sizes)
 
-    def plan(self, problem: Problem, factors: None) -> Plan:
-        return Plan(self, max_steps=1)
+    def iterate(self, problem: Problem, state: _State) -> State:
+        return State(state.x, *self._duals(state.multipliers), self.read(problem, state).residual)
+
+    def ray(self, problem: Problem, state: _State) -> tuple[Array, Duals, Array]:
+        return state.x, *self._duals(state.ray)
+
+
+class TinyPivoting(Pivoting):
+    """The same by quicker and less exact pivots, which start from the duals' rows and count as steps."""
+
+    def init(self, problem: Problem, y: Duals | None) -> _State:
+        guess = None if y is None else self.pieces.split(y) * self.sizes
+        return super().init(problem, y)._replace(ray=None, guess=guess)
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        x, multipliers, pivots = project_tiny(Rows(self.A, *self._bounds(), problem.d, state.guess))
+        return state._replace(x=x, multipliers=multipliers, pivots=pivots)
+
+    def ray(self, problem: Problem, state: _State) -> None:
+        return None
+
+
+def _fits(structure: Structure, _: Any) -> bool:
+    return structure.polyhedral and dense.fits(structure.duals, structure.n) and not is_one_set(structure)
+
+
+def _tiny(structure: Structure) -> bool:
+    """Matrix products win only where a batch shares the matrix."""
+    alone = structure.single or not structure.shared
+    return alone and structure.polyhedral and structure.n <= _TINY and structure.duals <= _TINY_ROWS
+
+
+def _tiny_plan(problem: Problem, _: Any) -> Plan:
+    # All lanes wait for the slowest, and 16 fill the vector units.
+    return Plan(
+        TinyPivoting(problem),
+        resumes=False,
+        entries=problem.d.size * entries(problem.blocks) * 2,
+        least_lanes=16,
+    )
+
+
+TINY_POLYHEDRA = Method(_tiny, _tiny_plan)
+DENSE_POLYHEDRA = Finish(
+    applies=_fits,
+    plan=lambda problem, _: Plan(Pivoting(problem), max_steps=1),
+    probation=lambda structure: 100,
+    refutes=True,
+)

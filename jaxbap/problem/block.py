@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.numerics import map_stacked
+from jaxbap.sets.base import Nature, Polyhedral
 from jaxbap.sets.entrywise import Bounds
-from jaxbap.sets.maps import Maps, apply, densify, transpose
+from jaxbap.sets.maps import Maps, Matrix, Sparse, apply, as_sparse, densify, transpose
 
 
 class Kind(enum.Enum):
@@ -31,11 +34,30 @@ class Block(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)  # of the duals: the members, then the image
     dimension: int = eqx.field(static=True)  # of x
     owners: tuple[int, ...] = eqx.field(static=True)  # the user's sets, which own equally many members
-    polyhedral: bool = eqx.field(static=True)
-    equality: bool = eqx.field(static=True)
-    aligned: bool = eqx.field(static=True)
-    cheap: bool = eqx.field(static=True)
-    costly: bool = eqx.field(static=True)
+    nature: Nature = eqx.field(static=True)
+    core: type = eqx.field(static=True)  # the class of the set that S scales
+    rows: int = eqx.field(
+        static=True, default=0
+    )  # if it is polyhedral: of its pieces, but for a box on all of x
+
+    @classmethod
+    def of_rows(cls, A: Array) -> "Block":
+        """Dense rows with no bounds, for linear algebra."""
+        return cls(
+            (),
+            (Matrix(A),),
+            None,
+            jnp.ones((), A.dtype),
+            Kind.ROWS,
+            A.shape[:1],
+            A.shape[1],
+            (),
+            Nature.INTERVALS,
+            Bounds,
+        )
+
+    def with_set(self, S: Any) -> "Block":
+        return dataclasses.replace(self, set=S)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -44,6 +66,43 @@ class Block(eqx.Module):
     def exact(self) -> bool:
         """Whether the block is one set and its update the projection onto it, whatever its dual was."""
         return len(self) == 1 and self.kind is not Kind.GENERAL
+
+    @property
+    def equality(self) -> bool:
+        return self.nature is Nature.EQUALITY
+
+    @property
+    def linear(self) -> bool:
+        """Whether S is a `Bounds`, so that the block is rows between bounds."""
+        return self.nature in (Nature.EQUALITY, Nature.INTERVALS)
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether it is linear, or splits into `Pieces` that are."""
+        return self.linear or issubclass(self.core, Polyhedral)
+
+    @property
+    def mixes(self) -> bool:
+        """Whether L does more than pick entries."""
+        return self.kind is Kind.GENERAL or any(stage.mixes for stage in self.maps)
+
+    @property
+    def costly(self) -> bool:
+        return self.nature in (Nature.SEMIDEFINITE, Nature.SPECTRAL)
+
+    @property
+    def aligned(self) -> bool:
+        """Whether no parameter can tilt a face towards another set's."""
+        return self.kind is Kind.DIRECT and self.nature in (
+            Nature.INTERVALS,
+            Nature.FACETED,
+            Nature.SEMIDEFINITE,
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of dual variables."""
+        return math.prod(self.shape)
 
     def apply(self, x: Array) -> Array:
         """Lᵢx for each member."""
@@ -91,10 +150,22 @@ class Block(eqx.Module):
 
     def matrix(self) -> Array:
         """All Lᵢ as one dense matrix."""
-        if self.kind is Kind.ROWS or (self.equality and self.kind is Kind.ORTHONORMAL):
+        if self.mixes and self.kind is not Kind.GENERAL:
             return self.maps[0].A.reshape(-1, self.dimension)  # type: ignore[attr-defined]
         return densify(self.apply, self.dimension, self.shape, self.joint.dtype)
 
-    def bounds(self) -> Bounds:
-        """The bounds on the rows of `matrix`, for a polyhedral block."""
-        return Bounds(self.set.lower.ravel(), self.set.upper.ravel())
+    def as_sparse(self) -> Sparse:
+        """All Lᵢ as one sparse matrix. Raises NotImplementedError if their entries are not known."""
+        x = jnp.zeros(self.dimension, self.joint.dtype)
+        A = map_stacked(lambda maps: as_sparse(self.shared + maps, x), len(self), self.maps)
+        rows = jnp.where(
+            A.rows < A.shape[0],
+            A.rows + A.shape[0] * jnp.arange(len(self), dtype=A.rows.dtype)[:, None],
+            self.size,
+        )
+        return Sparse(A.data.ravel(), rows.ravel(), A.columns.ravel(), (self.size, self.dimension))
+
+
+def entries(blocks: Sequence[Block]) -> int:
+    """The number of dual variables."""
+    return sum(block.size for block in blocks)

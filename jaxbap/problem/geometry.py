@@ -1,6 +1,6 @@
 """All that depends only on the problem's matrices: scaling and factorisations, done once for a batch."""
 
-import math
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,25 +8,37 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import Layout
-from jaxbap.numerics import constant, largest_eigenvalue, nonzero, norm
+from jaxbap.numerics import constant, largest_eigenvalue, nonzero, norm, power_of_two
 from jaxbap.problem.block import Block, Kind
 from jaxbap.problem.metric import Metric, factorise_metric
 from jaxbap.problem.stacks import Stack
 from jaxbap.problem.whitening import Whitening, whiten
-from jaxbap.sets.base import ConvexSet
+from jaxbap.sets.base import ConvexSet, Form, Nature, Polyhedral, Weighted
 from jaxbap.sets.composite import is_linear
 from jaxbap.sets.entrywise import Bounds
-from jaxbap.sets.maps import Function, Maps, Matrix, Reshape, Scale, Select, Sparse, apply, densify, transpose
+from jaxbap.sets.maps import (
+    Function,
+    Maps,
+    Matrix,
+    Reshape,
+    Scale,
+    Select,
+    Sparse,
+    apply,
+    densify,
+    row_norms,
+    transpose,
+)
 
 # Linear sets become dense rows up to these numbers of entries.
-_ALWAYS_DENSE = 2**18
+ALWAYS_DENSE = 2**18
 _DENSE_IF_GIVEN_SO = 2**24
 
 
 class Scaling(NamedTuple):
     """How each set of a stack was brought to ‖L‖ ≤ 1: L = whitening · maps / (rows · spread)."""
 
-    rows: Array  # the length of each row, or for a set that is not entrywise one number; may be 0
+    rows: Array  # the length of each row, or one number for all if the set needs that; may be 0
     spread: Array
     whitening: Whitening | None
     factors: Any  # the core set's own
@@ -52,25 +64,38 @@ def _squared_norm(fn: Any, size: int, dtype: Any) -> Array:
     return 1.02 * nonzero(largest_eigenvalue(lambda v: transpose(fn, (size,), fn(v)), size, dtype))
 
 
-def _dense_rows(maps: Maps, x: Array, copies: int) -> Array | None:
+def _dense_rows(maps: Maps, x: Array, copies: int, keep_sparse: bool) -> Array | None:
     """The matrix of `maps`, or None if it should not be formed."""
     image = jax.eval_shape(lambda x: apply(maps, x), x)
     entries = copies * image.size * x.size
     *first, last = maps
+    if keep_sparse and any(stage.mixes and not _is_dense(stage) for stage in maps):
+        return None
     if isinstance(last, Matrix) and _is_dense(last):
         if entries > max(_DENSE_IF_GIVEN_SO, copies * last.A.size):
             return None
         rows = last.A.reshape(image.size, last.A.shape[-1])
         return jax.vmap(lambda a: transpose(lambda x: apply(tuple(first), x).ravel(), x.shape, a))(rows)
-    if entries > (_DENSE_IF_GIVEN_SO if any(map(_is_dense, maps)) else _ALWAYS_DENSE):
+    if entries > (_DENSE_IF_GIVEN_SO if any(map(_is_dense, maps)) else ALWAYS_DENSE):
         return None
     return densify(lambda x: apply(maps, x), x.size, image.shape, x.dtype)
 
 
-def _normalise(convex_set: ConvexSet, shared: Maps, x: Array, copies: int) -> tuple[Maps, Scaling, Any]:
-    """One set's own maps, scaled; their scaling; and its kind, whether it is an equality, and its core."""
+class _Normalised(NamedTuple):
+    maps: Maps
+    scaling: Scaling
+    kind: Kind
+    nature: Nature
+    core: type
+
+
+def _normalise(
+    convex_set: ConvexSet, shared: Maps, x: Array, dense_rows: Any, rounding: float
+) -> _Normalised:
+    """One set's L. `shared` undoes the metric, and comes before the result's maps if its kind is GENERAL."""
     form = convex_set._form(apply(shared, x))
-    maps, entrywise = shared + form.maps, isinstance(form.core, Bounds)
+    maps, entrywise, factors = shared + form.maps, isinstance(form.core, Bounds), form.core._factorise()
+    core = type(form.core._prepared(factors))
     mixes = any(stage.mixes for stage in maps)
     one, valid = jnp.ones((), x.dtype), jnp.array(True)
     if any(isinstance(stage, Function) for stage in maps):
@@ -78,63 +103,71 @@ def _normalise(convex_set: ConvexSet, shared: Maps, x: Array, copies: int) -> tu
     for stage in maps:
         if isinstance(stage, Select) and stage.valid is not None:
             valid &= stage.valid
-    scaling = Scaling(one, one, None, form.core._factorise(), valid)
-    traits = (form.equality, type(form.core))
+    scaling = Scaling(one, one, None, factors, valid)
 
-    if entrywise and mixes and (A := _dense_rows(maps, x, copies)) is not None:
-        scaling = scaling._replace(rows=lax.stop_gradient(norm(A, axis=1)))
-        A = A / scaling.gain[:, None]
-        if form.equality and len(A) > 1:
-            whitening = whiten(A)
-            return (
-                (Matrix(whitening.W @ A),),
-                scaling._replace(whitening=whitening),
-                (Kind.ORTHONORMAL, *traits),
-            )
-        return (Matrix(A),), scaling, (Kind.ROWS, *traits)
+    if entrywise and mixes and (A := dense_rows(maps)) is not None:
+        rows = lax.stop_gradient(norm(A, axis=1))
+        if not form.equality or len(A) <= 1:
+            scaling = scaling._replace(rows=rows)
+            return _Normalised((Matrix(A / scaling.gain[:, None]),), scaling, Kind.ROWS, form.nature, core)
+        scaling = scaling._replace(rows=jnp.where(rows > 0, power_of_two(rows), 0))  # scales without rounding
+        A, whitening = whiten(A / scaling.gain[:, None], rounding)
+        return _Normalised(
+            (Matrix(A),), scaling._replace(whitening=whitening), Kind.ORTHONORMAL, form.nature, core
+        )
 
-    if not mixes and len(shared) == 1:
-        return form.maps, scaling, (Kind.ORTHONORMAL if form.maps else Kind.DIRECT, *traits)
+    weighted = len(shared) > 1
+    if not mixes and (not weighted or entrywise or issubclass(core, Weighted)):
+        # The set takes up the weights, and L only picks entries.
+        scaling = scaling._replace(rows=row_norms(maps, x)) if weighted else scaling
+        nature = Nature.PLAIN if weighted and not entrywise else form.nature
+        kind = Kind.ORTHONORMAL if form.maps else Kind.DIRECT
+        return _Normalised((shared[-1], *form.maps), scaling, kind, nature, core)
 
-    rows = jnp.ones_like(x)
-    for stage in constant(maps):
-        rows = stage.row_norms(rows)
+    rows = row_norms(constant(maps), x)
     scaling = scaling._replace(rows=rows if entrywise else jnp.max(rows, initial=0))
     if mixes:
         squared = _squared_norm(lambda x: apply(constant(maps), x) / scaling.gain, x.size, x.dtype)
         scaling = scaling._replace(spread=jnp.sqrt(squared))
-    return (*form.maps, Scale(1 / scaling.gain)), scaling, (Kind.GENERAL, *traits)
+    return _Normalised((*form.maps, Scale(1 / scaling.gain)), scaling, Kind.GENERAL, form.nature, core)
 
 
-def _block(stack: Stack, shared: Maps, x: Array) -> tuple[Block, Scaling]:
-    maps, scaling, (kind, equality, core) = stack.map(lambda s: _normalise(s, shared, x, len(stack)))
-    joint = jnp.ones((), x.dtype)
-    if kind is Kind.ROWS:
-        A = maps[0].A.reshape(-1, x.size)
-        shared, maps, shape = (), (Matrix(A),), A.shape[:1]
-        if len(A) > 1:
-            joint = _squared_norm(lambda x: lax.stop_gradient(A) @ x, x.size, x.dtype)
-    else:
-        shared = () if scaling.whitening is not None else shared
-        shape = jax.eval_shape(lambda: stack.map(lambda _, maps: apply(shared + maps, x), maps)).shape
-    traits = {
-        "polyhedral": core is Bounds,
-        "equality": equality,
-        "cheap": core._cheap,
-        "costly": core._costly,
-    }
-    traits["aligned"] = core._aligned and kind is Kind.DIRECT
-    return Block(shared, maps, None, joint, kind, shape, x.size, stack.indices, **traits), scaling
+def _sums(form: Form, layout: Layout) -> int:
+    """The number of rows with several entries among the pieces of a polyhedral core."""
+    image = form.image(layout)
+    return sum(apply(piece.maps, image).size for piece in form.core._pieces(image) if piece.maps)  # type: ignore[attr-defined]
 
 
-def measure(stacks: tuple[Stack, ...], W: Array | None, layout: Layout) -> Geometry:
-    """The geometry of the sets. Reads no parameter but those of `ConvexSet._matrices`."""
+def measure(
+    stacks: tuple[Stack, ...], W: Array | None, layout: Layout, keep_sparse: bool, rounding: float
+) -> Geometry:
+    """The geometry of the sets, whose data are known to `rounding`.
+
+    Reads no parameter but those of `ConvexSet._matrices`.
+    """
     metric = factorise_metric(W, layout)
     shared, x = (*metric.back, Reshape(layout.shape)), jnp.zeros(layout.size, layout.dtype)
-    blocks, scalings = zip(*(_block(stack, shared, x) for stack in stacks), strict=True)
+
+    def block(stack: Stack) -> tuple[Block, Scaling]:
+        def dense_rows(maps: Maps) -> Array | None:
+            return _dense_rows(maps, x, len(stack), keep_sparse)
+
+        maps, scaling, kind, nature, core = stack.map(
+            lambda s: _normalise(s, shared, x, dense_rows, rounding)
+        )
+        start, joint = shared if kind is Kind.GENERAL else (), jnp.ones((), x.dtype)
+        if kind is Kind.ROWS:
+            A = maps[0].A.reshape(-1, x.size)
+            maps, shape = (Matrix(A),), A.shape[:1]
+            if len(A) > 1:
+                joint = _squared_norm(lambda x: lax.stop_gradient(A) @ x, x.size, x.dtype)
+        else:
+            shape = jax.eval_shape(lambda: stack.map(lambda _, maps: apply(start + maps, x), maps)).shape
+        block = Block(start, maps, None, joint, kind, shape, x.size, stack.indices, nature, core)
+        rows = block.size * (kind is not Kind.DIRECT)
+        if issubclass(core, Polyhedral):
+            rows += len(block) * stack.map(lambda s: _sums(s._form(apply(shared, x)), layout))
+        return dataclasses.replace(block, rows=rows), scaling
+
+    blocks, scalings = zip(*map(block, stacks), strict=True)
     return Geometry(metric, blocks, scalings)
-
-
-def entries(blocks: tuple[Block, ...]) -> int:
-    """The number of dual variables."""
-    return sum(math.prod(block.shape) for block in blocks)

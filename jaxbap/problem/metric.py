@@ -1,5 +1,6 @@
 """A metric W as a change of variables, in which the distance is Euclidean."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +11,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxbap.inputs import Layout, as_point, check_order, is_per_point, is_readable, parameter
-from jaxbap.numerics import largest_eigenvalue
+from jaxbap.numerics import largest_eigenvalue, precise
 from jaxbap.sets.maps import Maps, Matrix, Scale
+from jaxbap.tracing.rare import where_needed, widened
 
 
 class Metric(NamedTuple):
@@ -64,6 +66,33 @@ def as_metric(metric: Any, layout: Layout) -> Any:
     return metric
 
 
+_WELL_CONDITIONED = 1e3  # past this, float32 loses the tolerance in Cholesky's factorisation
+
+
+def _triangles(dtype: Any, W: Array) -> tuple[Array, Array]:
+    R = jnp.linalg.cholesky(widened(W, dtype)).T
+    return R, solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+
+
+@jax.custom_jvp
+def _root(W: Array) -> tuple[Array, Array]:
+    """The upper triangular R with RᵀR = W, and its inverse."""
+    quick = R, inverse = _triangles(W.dtype, W)
+    if W.dtype == np.float64:
+        return quick
+    accurate = jnp.sum(inverse**2 * jnp.diag(W)[:, None]) < _WELL_CONDITIONED
+    return where_needed(~accurate, quick, lambda _, dtype: (functools.partial(_triangles, dtype), 1), W)
+
+
+@_root.defjvp
+@precise
+def _(primals: Any, tangents: Any) -> Any:
+    (R, inverse), (dW,) = _root(*primals), tangents
+    change = inverse.T @ (dW + dW.T) @ inverse / 2
+    change = jnp.triu(change) - jnp.diag(jnp.diag(change)) / 2
+    return (R, inverse), (change @ R, -inverse @ change)
+
+
 def factorise_metric(W: Array | None, layout: Layout) -> Metric:
     one = jnp.ones((), layout.dtype)
     if W is None:
@@ -78,8 +107,7 @@ def factorise_metric(W: Array | None, layout: Layout) -> Metric:
         M = lax.stop_gradient(M)
         return 1.05 * largest_eigenvalue(lambda v: M @ v @ M, layout.size, layout.dtype)
 
-    R = jnp.linalg.cholesky(W).T
-    inverse = solve_triangular(R, jnp.eye(layout.size, dtype=layout.dtype))
+    R, inverse = _root(W)
     root = 1 / jnp.sqrt(top(inverse))
     stretch = jnp.sqrt(top(R)) / root
     return Metric((Matrix(R / root),), (Matrix(inverse * root),), root**2, stretch, jnp.isfinite(stretch))

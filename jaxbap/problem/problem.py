@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbap.problem.block import Block
+from jaxbap.problem.block import Block, Kind
 from jaxbap.problem.tolerance import Tolerance
 
 Duals = list[Array]  # one array a block
@@ -27,11 +27,17 @@ class Problem(eqx.Module):
     blocks: tuple[Block, ...]
     norm: Array  # of the user's point
     size: Array  # the same, or roughly that of the solution if it must be larger
+    credit: Array  # how much of `norm` the relative tolerance may count
     stretch: Array  # the most that the metric lengthens a vector
     condition: Array  # how much the equalities magnify rounding in their data
     tolerance: Tolerance
     valid: Array
     empty: Array  # by set, in the order of the blocks: known to be empty by itself
+    rounding: float = eqx.field(static=True)  # of the user's data, which may be coarser than the arithmetic
+
+    @property
+    def is_one_projection(self) -> bool:
+        return len(self.blocks) == 1 and len(self.blocks[0]) == 1 and self.blocks[0].kind is Kind.DIRECT
 
     @property
     def m(self) -> int:

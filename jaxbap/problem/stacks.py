@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbap.inputs import Layout, is_per_point, is_readable
 from jaxbap.numerics import map_stacked, tree_map
+from jaxbap.problem.resolve import resolved, signature
 from jaxbap.sets.base import ConvexSet
-from jaxbap.sets.composite import On
 from jaxbap.sets.entrywise import Box
 
 _MAX_RUNS = 16  # past this many runs of like sets, cyclic solvers visit kind by kind
@@ -74,19 +73,14 @@ def _stack_leaves(*leaves: Any) -> Any:
     return stack_arrays(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
 
-def _kind(convex_set: ConvexSet) -> Any:
-    leaves, structure = jax.tree.flatten(convex_set)
-    return structure, *((a.shape, eqx.is_inexact_array(a)) if eqx.is_array(a) else a for a in leaves)
-
-
 def gather(sets: Sequence[ConvexSet], layout: Layout, in_order: bool) -> tuple[Stack, ...]:
     """Stack the sets. With `in_order`, only neighbours, so that a sweep keeps the user's order."""
-    entries = []
+    entries, traces = [], {}  # type: ignore[var-annotated]
     for index, entry in enumerate(sets or [Box(-np.inf, np.inf)]):
         with naming(index, entry):
-            entry = entry._located(layout) if isinstance(entry, On) else entry
+            entry = resolved(entry, layout, traces)
         entries.append(tree_map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, entry))
-    kinds = list(map(_kind, entries))
+    kinds = list(map(signature, entries))
     groups = [list(run) for _, run in itertools.groupby(range(len(entries)), kinds.__getitem__)]
     if not in_order or len(groups) > _MAX_RUNS:
         by_kind: dict[Any, list[int]] = {}

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxbap.numerics import eps, length, nonzero, select
 from jaxbap.qp.base import HalfspaceQP
+from jaxbap.tracing.cholesky import one_by_one
 
 
 class _Basis(NamedTuple):
@@ -34,7 +35,9 @@ class _Search(NamedTuple):
     pivots: Array
 
 
-def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise: Array) -> tuple[Array, ...]:
+def project_polyhedron(
+    A: Array, lower: Array, upper: Array, point: Array, noise: Array, rounding: float = 0.0
+) -> tuple[Array, ...]:
     """Project onto lower ≤ Ax ≤ upper, for rows of length 1 or 0. `noise` is the rounding in the bounds.
 
     Returns x, multipliers λ with x = point − λA, and a ray: zero, or if the rows contradict each other,
@@ -42,9 +45,11 @@ def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise
     """
     m, n = A.shape
     if m < n:  # work in the span of the rows
-        Q, R = jnp.linalg.qr(A.T)
+        Q, R = one_by_one(jnp.linalg.qr, A.T)
         values, noise = A @ point, noise + eps(A) * length(point)
-        x, *duals = project_polyhedron(R.T, lower - values, upper - values, jnp.zeros(m, A.dtype), noise)
+        x, *duals = project_polyhedron(
+            R.T, lower - values, upper - values, jnp.zeros(m, A.dtype), noise, rounding
+        )
         return point + Q @ x, *duals
 
     equality, rows, slots = lower == upper, jnp.arange(m), jnp.arange(n)
@@ -69,7 +74,7 @@ def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise
         r, outside = basis.T @ coordinates, jnp.where(used, 0, coordinates)
         drift = excess(values, basis.row, basis.sign)
         gap, spread = excess(values, row, sign) - r @ drift, 1 + length(r)
-        dependent = length(outside) <= eps(A) ** 0.8 * spread
+        dependent = length(outside) <= max(eps(A) ** 0.8, 2 * rounding) * spread
         full = jnp.where(dependent, jnp.inf, jnp.maximum(gap, 0) / nonzero(outside @ outside))
         blocking = used & ~equality[basis.row] & (r > eps(A) ** 0.8 * spread)
         ratios = jnp.where(blocking, jnp.maximum(basis.multiplier, 0) / nonzero(r), jnp.inf)
@@ -96,15 +101,15 @@ def project_polyhedron(A: Array, lower: Array, upper: Array, point: Array, noise
         )
 
         optimal = fresh & ~(urgency[worst] > 0)
-        rounding = fresh & dependent & (gap <= 16 * blur * spread)
-        stuck = jnp.isinf(t) & ~rounding & ~optimal
+        noisy = fresh & dependent & (gap <= (16 * blur + 4 * rounding * (1 + length(s.x))) * spread)
+        stuck = jnp.isinf(t) & ~noisy & ~optimal
         stayed = s._replace(
             row=row,
             sign=sign * stuck,
-            excused=jnp.where(rounding & ~optimal & (rows == row), 2 * violation, s.excused),
+            excused=jnp.where(noisy & ~optimal & (rows == row), 2 * violation, s.excused),
             done=optimal | stuck,
         )
-        return select(optimal | rounding | stuck, stayed, moved)._replace(pivots=s.pivots + 1)
+        return select(optimal | noisy | stuck, stayed, moved)._replace(pivots=s.pivots + 1)
 
     zero, none, empty = jnp.zeros((), A.dtype), jnp.zeros((), int), jnp.zeros(n, int)
     basis = _Basis(jnp.eye(n, dtype=A.dtype), jnp.zeros((n, n), A.dtype), empty, empty, jnp.zeros_like(point))

@@ -11,11 +11,16 @@ from jaxbap.numerics import any_in_batch, eps
 from jaxbap.qp.active_set import ActiveSetQP
 from jaxbap.qp.base import HalfspaceQP
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # jaxopt announces on import that it is no longer maintained
-    from jaxopt import BoxCDQP
+_EPOCHS = 4  # enough to find the active set of most small QPs, which is all that is asked of the descent
 
-_EPOCHS = 4
+
+def _coordinate_descent() -> Any:
+    """Imported on first use, so that the rest of the library does not depend on jaxopt's importing."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # jaxopt announces on import that it is no longer maintained
+        from jaxopt import BoxCDQP
+
+    return BoxCDQP(jit=False)
 
 
 class BoxQP(HalfspaceQP):
@@ -26,7 +31,7 @@ class BoxQP(HalfspaceQP):
 
     def _multipliers(self, N: Array, slack: Array, start: Array, noise: Array) -> Array:
         Q = N @ N.T
-        descent = BoxCDQP(jit=False)
+        descent = _coordinate_descent()
         box = (jnp.zeros_like(slack), jnp.full_like(slack, jnp.inf))
 
         # `update` in a loop of ours: `run` carries Q, which vmap would copy for each point.

@@ -9,12 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbap.inputs import check_dense, is_per_point, is_readable, parameter
-from jaxbap.numerics import eps, nonzero, norm, precise, sums
-from jaxbap.sets.base import BuiltIn, ConvexSet, check_fits, check_scalar, finite, non_negative
+from jaxbap.numerics import nonzero, norm, sums
+from jaxbap.sets.base import (
+    BuiltIn,
+    ConvexSet,
+    Nature,
+    Quadric,
+    Weighted,
+    check_fits,
+    check_scalar,
+    finite,
+    non_negative,
+)
 from jaxbap.sets.ordered import shrink_to_total
+from jaxbap.sets.secular import onto_diagonal, onto_ellipsoid
 
 
-class _NormBall(BuiltIn):
+class _NormBall(Weighted):
     radius: Array
     center: Array
     _rules: ClassVar = (non_negative("radius"), finite("center"))
@@ -52,18 +63,24 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return size, jnp.sum(primals[0] / nonzero(size) * tangents[0])
 
 
-class Ball(_NormBall):
+class Ball(_NormBall, Quadric):
     """‖x − center‖₂ ≤ radius.
 
     >>> bap.Ball(2.5).project([3, 4]).round(4).tolist()
     [1.5, 2.0]
     """
 
-    def _project(self, x: Array, hint: Array | None = None) -> Array:
+    def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
         v = x - self.center
         size = _norm_beyond(v, lax.stop_gradient(self.radius))
         inside, radius = self._inside(size)
-        return jnp.where(inside, x, self.center + v * (radius / nonzero(size)))
+        if give is None:
+            return jnp.where(inside, x, self.center + v * (radius / nonzero(size)))
+        direction = onto_diagonal(v / nonzero(radius), jnp.ones_like(v), give)[0]
+        return jnp.where(inside, x, self.center + radius * direction)
+
+    def _quadric(self, x: Array) -> tuple[Array, Array, Array]:
+        return jnp.ones(x.size, x.dtype), self.center, self.radius
 
 
 class L1Ball(_NormBall):
@@ -73,13 +90,13 @@ class L1Ball(_NormBall):
     [1.0, 0.0]
     """
 
-    _aligned: ClassVar = True
+    _nature: ClassVar = Nature.FACETED
 
-    def _project(self, x: Array, hint: Array | None = None) -> Array:
+    def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
         v = x - self.center
         inside, radius = self._inside(jnp.abs(v).sum())
         hint = jnp.zeros_like(x) if hint is None else jnp.abs(hint)
-        sizes = shrink_to_total(jnp.abs(v), radius, hint, tuple(range(x.ndim)))
+        sizes = shrink_to_total(jnp.abs(v), radius, hint, give, tuple(range(x.ndim)))
         return jnp.where(inside, x, self.center + jnp.sign(v) * sizes)
 
     def _near(self, x: Array) -> Array:
@@ -105,54 +122,14 @@ class SecondOrderCone(BuiltIn):
 
 
 def _semidefinite(w: Any) -> Any:
-    """Whether ascending eigenvalues are non-negative up to the rounding of single-precision data."""
-    return w[0] >= -2e-6 * abs(w[-1])
-
-
-@jax.custom_jvp
-def _onto_ellipsoid(v: Array, Q: Array, w: Array, V: Array) -> tuple[Array, Array]:
-    """u = (I + μQ)⁻¹v with the least μ ≥ 0 that gives uᵀQu ≤ 1, and μ·max(w). Q = V diag(w) Vᵀ."""
-    t, ratio = v @ V, w / nonzero(w[-1])
-    scaled = jnp.sqrt(w) * t
-
-    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # 1 / sqrt(uᵀQu) is concave and nearly linear in μ, so Newton's method climbs to the root.
-        mu = carry[0]
-        shrink = 1 / (1 + mu * ratio)
-        squares = (scaled / peak * (shrink * (1 + mu))) ** 2
-        value, slope = sums(squares, squares * ratio * shrink)
-        excess = jnp.sqrt(value) * (peak / (1 + mu)) - 1
-        higher = mu + jnp.maximum(excess, 0) * value / nonzero(slope)
-        return higher, higher - mu > 0.1 * eps(v) ** 0.5 * higher
-
-    peak = nonzero(jnp.abs(scaled).max())
-    mu = lax.while_loop(lambda carry: carry[1], newton, (jnp.zeros((), v.dtype), jnp.array(True)))[0]
-    return jnp.inner(t / (1 + mu * ratio), V), mu
-
-
-@_onto_ellipsoid.defjvp
-@precise
-def _(primals: Any, tangents: Any) -> Any:
-    (v, Q, w, V), (dv, dQ, _, _) = primals, tangents
-    u, mu = _onto_ellipsoid(v, Q, w, V)
-    top = nonzero(w[-1])
-
-    def inverse(b: Array) -> Array:
-        return lax.custom_linear_solve(
-            lambda a: a + mu * (a @ Q / top),
-            b,
-            lambda _, r: jnp.inner(r @ V / (1 + mu * w / top), V),
-            symmetric=True,
-        )
-
-    normal, dnormal = u @ Q / top, u @ dQ / top
-    free, along = inverse(dv - mu * dnormal), inverse(normal)
-    dmu = (mu > 0) * jnp.sum(normal * free + u * dnormal / 2) / nonzero(jnp.sum(normal * along))
-    return (u, mu), (free - dmu * along, dmu)
+    """Whether eigenvalues are non-negative up to the rounding of single-precision data."""
+    return w.min() >= -2e-6 * abs(w.max())
 
 
 class Ellipsoid(BuiltIn):
     """(x − center)ᵀ Q (x − center) ≤ 1, for positive semidefinite Q. Only Q's symmetric part counts.
+
+    A vector Q is the diagonal of that matrix, which is much faster.
 
     >>> bap.Ellipsoid([[4, 0], [0, 1]]).project([3, 0]).round(4).tolist()
     [0.5, 0.0]
@@ -167,12 +144,15 @@ class Ellipsoid(BuiltIn):
         self.Q = parameter(Q, "Ellipsoid: Q")
         self.center = parameter(center, "Ellipsoid: center")
         shared = not is_per_point(self.Q)
-        if shared and (self.Q.ndim != 2 or self.Q.shape[0] != self.Q.shape[1]):
-            raise ValueError(f"Ellipsoid: Q must be a square matrix, but its shape is {self.Q.shape}")
+        if shared and (self.Q.ndim not in (1, 2) or self.Q.shape[0] != self.Q.shape[-1]):
+            raise ValueError(
+                f"Ellipsoid: Q must be a square matrix or a vector, but its shape is {self.Q.shape}"
+            )
         self._enforce()
         if shared and is_readable(self.Q):
             matrix = np.asarray(self.Q, float)
-            if not _semidefinite(w := np.linalg.eigvalsh(matrix + matrix.T) / 2):
+            w = np.sort(matrix) if matrix.ndim == 1 else np.linalg.eigvalsh(matrix + matrix.T) / 2
+            if not _semidefinite(w):
                 raise ValueError(
                     "Ellipsoid: Q must be positive semidefinite, "
                     f"but its eigenvalues run from {w[0]:.6g} to {w[-1]:.6g}"
@@ -180,7 +160,7 @@ class Ellipsoid(BuiltIn):
 
     def _check(self, shape: tuple[int, ...]) -> None:
         size = math.prod(shape)
-        if self.Q.shape != (size, size):
+        if self.Q.shape not in ((size, size), (size,)):
             raise ValueError(f"Q has shape {self.Q.shape}, but a point of shape {shape} needs {size, size}")
         check_fits(shape, center=self.center)
 
@@ -191,31 +171,46 @@ class Ellipsoid(BuiltIn):
         return self.Q
 
     def _factorise(self) -> Any:
-        return tuple(jnp.linalg.eigh(lax.stop_gradient(self.Q)))
+        return None if self.Q.ndim == 1 else tuple(jnp.linalg.eigh(lax.stop_gradient(self.Q)))
 
     def _prepared(self, factors: Any) -> ConvexSet:
+        if factors is None:
+            return _AxisAligned(self.Q, self.center, self.Q)
         return _Diagonalised((self.Q + self.Q.T) / 2, self.center, *factors)
 
 
-class _Diagonalised(BuiltIn):
-    """An ellipsoid with the eigenvalues and eigenvectors of its matrix."""
-
+class _PreparedEllipsoid(Quadric):
     Q: Array
     center: Array
-    w: Array
-    V: Array
-
-    def _project(self, x: Array, hint: Array | None = None) -> Array:
-        u, mu = _onto_ellipsoid((x - self.center).ravel(), self.Q, jnp.maximum(self.w, 0), self.V)
-        return jnp.where(mu == 0, x, self.center + u.reshape(x.shape))
+    w: Array  # the eigenvalues of Q
 
     def _near(self, x: Array) -> Array:
-        v = x - self.center
-        level = norm(jnp.sqrt(jnp.abs(self.w)) * (v.ravel() @ self.V))
-        return x - jnp.maximum(level - 1, 0) / nonzero(jnp.sqrt(jnp.abs(self.w[-1]))) * (v / nonzero(norm(v)))
+        v = (x - self.center).ravel()
+        direction = v / nonzero(norm(v))
+        curvature = jnp.vdot(direction, direction * self.Q if self.Q.ndim == 1 else direction @ self.Q)
+        excess = jnp.maximum(norm(v) * jnp.sqrt(jnp.abs(curvature)) - 1, 0)
+        return x - excess / nonzero(jnp.sqrt(jnp.abs(self.w.max()))) * direction.reshape(x.shape)
 
     def _remoteness(self) -> Any:
         return norm(self.center)
 
     def _valid(self) -> Array:
         return _semidefinite(self.w)
+
+    def _quadric(self, x: Array) -> tuple[Array, Array, Array]:
+        return self.Q, self.center, jnp.ones((), x.dtype)
+
+
+class _AxisAligned(_PreparedEllipsoid, Weighted):
+    def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
+        q = jnp.where(self.Q < 0, 0, self.Q).reshape(x.shape)
+        u, mu = onto_diagonal(x - self.center, q, 1 if give is None else give)
+        return jnp.where(mu == 0, x, self.center + u)
+
+
+class _Diagonalised(_PreparedEllipsoid):
+    V: Array  # the eigenvectors of Q
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        u, mu = onto_ellipsoid((x - self.center).ravel(), self.Q, jnp.maximum(self.w, 0), self.V)
+        return jnp.where(mu == 0, x, self.center + u.reshape(x.shape))

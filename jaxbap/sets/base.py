@@ -1,6 +1,7 @@
 """The base classes of sets, and the checks of their parameters."""
 
 import abc
+import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array
 
 from jaxbap.inputs import Layout, as_point, has_per_point, is_readable
 from jaxbap.numerics import any_true, precise
-from jaxbap.sets.maps import Maps, Sparse
+from jaxbap.sets.maps import Maps, Sparse, apply
 
 
 class Rule(NamedTuple):
@@ -31,6 +32,18 @@ def non_negative(field: str) -> Rule:
     return Rule((field,), lambda value: value >= 0, f"{field} must be at least 0")
 
 
+class Nature(enum.Enum):
+    """What methods may assume of a set that has a direct projection."""
+
+    EQUALITY = enum.auto()  # one value for each entry, whatever the parameters
+    INTERVALS = enum.auto()  # an interval for each entry
+    FACETED = enum.auto()  # flat faces that no parameter can tilt: a simplex, an ℓ₁ ball
+    PLAIN = enum.auto()  # any other whose projection is plain arithmetic
+    SEMIDEFINITE = enum.auto()  # the projection factorises a matrix, and no parameter can tilt a face
+    SPECTRAL = enum.auto()  # the projection factorises a matrix
+    FOREIGN = enum.auto()  # the user's code, of which nothing is known
+
+
 class Form(NamedTuple):
     """A set as {x : maps(x) + offset in core}, where `core` has a direct projection."""
 
@@ -39,6 +52,15 @@ class Form(NamedTuple):
     offset: Array | None = None
     equality: bool = False  # whether `core` is a single point whatever the parameters' values
     dual_depth: int = 0  # the user sees the dual in the image of this many maps
+
+    @property
+    def nature(self) -> Nature:
+        return Nature.EQUALITY if self.equality else self.core._nature
+
+    def image(self, layout: Layout, depth: int | None = None) -> Array:
+        """Zeros in the image of the first `depth` maps."""
+        x = jax.ShapeDtypeStruct(layout.shape, layout.dtype)
+        return jnp.zeros_like(jax.eval_shape(lambda x: apply(self.maps[:depth], x), x) if self.maps else x)
 
 
 class ConvexSet(eqx.Module):
@@ -53,10 +75,11 @@ class ConvexSet(eqx.Module):
     [0.6, 0.8]
     """
 
+    # The private members are what the library asks of a set, and each has a default. Any set has `_rules`,
+    # `_form`, `_matrices` and `_valid`. The others are asked only of the core of a form. Three subclasses
+    # below offer more: `Weighted`, `Polyhedral` and `Quadric`.
     _rules: ClassVar[tuple[Rule, ...]] = ()
-    _aligned: ClassVar[bool] = False  # whether no parameter can tilt a face towards another set's
-    _cheap: ClassVar[bool] = False  # whether a projection is known to be plain arithmetic
-    _costly: ClassVar[bool] = False  # whether a projection factorises a matrix
+    _nature: ClassVar[Nature] = Nature.FOREIGN
 
     @abc.abstractmethod
     def project(self, x: Any) -> Any:
@@ -88,9 +111,11 @@ class ConvexSet(eqx.Module):
         return None
 
     def _prepared(self, factors: Any) -> "ConvexSet":
+        """The same set, quicker to project onto."""
         return self
 
     def _valid(self) -> Array:
+        """Whether the parameters keep their rules."""
         holds = [~any_true(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in self._rules]
         return jnp.all(jnp.array(holds, bool))
 
@@ -120,7 +145,7 @@ class ConvexSet(eqx.Module):
 class BuiltIn(ConvexSet):
     """A set of this library, whose `project` takes any point that `jaxbap.project` takes."""
 
-    _cheap: ClassVar[bool] = True
+    _nature: ClassVar[Nature] = Nature.PLAIN
 
     def project(self, x: Any) -> Any:
         """The point of the set nearest to `x`."""
@@ -137,6 +162,34 @@ class BuiltIn(ConvexSet):
 
     def _check(self, shape: tuple[int, ...]) -> None:
         """Raise ValueError if the parameters do not fit a point of this shape."""
+
+
+class Weighted(BuiltIn):
+    """A set with an exact projection in any diagonal metric."""
+
+    @abc.abstractmethod
+    def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
+        """The u that minimises Σ (u − x)² / give."""
+
+
+class Polyhedral(BuiltIn):
+    """A set that is also a few linear pieces, for the methods that work on rows."""
+
+    @abc.abstractmethod
+    def _pieces(self, x: Array) -> tuple[Form, ...]:
+        """Forms on arrays like `x`, with `Bounds` as cores, whose intersection is the set."""
+
+    @abc.abstractmethod
+    def _multipliers(self, y: Array) -> tuple[Array, ...]:
+        """The pieces' duals that make up the normal y."""
+
+
+class Quadric(BuiltIn):
+    """A set {x : vᵀQv ≤ level²} with v = x − center, for the methods that use curvature."""
+
+    @abc.abstractmethod
+    def _quadric(self, x: Array) -> tuple[Array, Array, Array]:
+        """Q, center and level. Q is a matrix on flat vectors, or a diagonal as a flat vector."""
 
 
 @eqx.filter_jit

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxbap.inputs import Layout, as_array, as_point, is_per_point, is_traced, parameter
-from jaxbap.numerics import eps, norm, scattered
-from jaxbap.sets.base import BuiltIn, ConvexSet, Form, check_fits, finite, like, project_by_solving
+from jaxbap.numerics import eps, norm, replaced, scattered
+from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, check_fits, finite, like, project_by_solving
 from jaxbap.sets.linear import matrix_map
 from jaxbap.sets.maps import Function, Map, Select, apply, as_matrix
+from jaxbap.tracing.functions import trace_function
 
 
 def _check_set(owner: str, inner: Any) -> ConvexSet:
@@ -81,10 +81,6 @@ class On(ConvexSet):
             raise ValueError("where must pick distinct entries of the point; for repeats, use Preimage")
         return Select(index)
 
-    def _located(self, layout: Layout) -> "On":
-        """The set with plain positions in place of `where`, so that like parts stack."""
-        return On(self._entries(layout), self.set)
-
     def _form(self, x: Array) -> Form:
         entries = self._entries(Layout.of(x))
         inner = self.set._form(entries(x))
@@ -144,11 +140,7 @@ class Preimage(ConvexSet):
         return [np.zeros(()) if callable(value) else value for value in super()._values(rule)]
 
     def _form(self, x: Array) -> Form:
-        def as_one_array(x: Array) -> Array:
-            image = self.A(x)
-            return (image if eqx.is_array(image) else ravel_pytree(image)[0]).astype(x.dtype)
-
-        outer: Map = Function(_opened(as_one_array, x)) if callable(self.A) else matrix_map(self.A, x.shape)
+        outer: Map = Function(self.A) if callable(self.A) else matrix_map(self.A, x.shape)
         image = outer(x)
         check_fits(image.shape, "A x", offset=self.offset)
         inner = self.set._form(image)
@@ -170,11 +162,6 @@ def is_linear(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
     return norm(fn(2 * u - 3 * v) - 2 * fu + 3 * fv) <= eps(u) ** 0.5 * (norm(fu) + norm(fv))
 
 
-def _opened(fn: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
-    """`fn` as a pytree of the arrays that it closes over, so that they batch and differentiate."""
-    return eqx.filter_closure_convert(fn, jax.ShapeDtypeStruct(x.shape, x.dtype))
-
-
 class Custom(BuiltIn):
     """The set whose projection is `fn(x, *params)`, such as those of `optax.projections`.
 
@@ -187,7 +174,7 @@ class Custom(BuiltIn):
 
     fn: Callable[..., Array]
     params: tuple[Any, ...]
-    _cheap: ClassVar = False
+    _nature: ClassVar = Nature.FOREIGN
 
     def __init__(self, fn: Callable[..., Array], *params: Any) -> None:
         if not callable(fn):
@@ -198,8 +185,24 @@ class Custom(BuiltIn):
             params,
         )
 
-    def _project(self, x: Array, hint: Array | None = None) -> Array:
-        return like(x, self.fn(x, *self.params), "fn")
+    def project(self, x: Any) -> Any:
+        """The point of the set nearest to `x`."""
+        return BuiltIn.project(self._traced(Layout.of(as_point(x, "x"))), x)
 
-    def _form(self, x: Array) -> Form:
-        return Form((), Custom(_opened(lambda x: self._project(x), x)))
+    def _traced(self, layout: Layout) -> "Custom":
+        """The set with the program that `fn` is now."""
+
+        def shape_of(leaf: Any) -> Any:
+            if is_per_point(leaf):
+                return jax.ShapeDtypeStruct(leaf.value.shape[1:], leaf.value.dtype)
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
+
+        def checked(x: Array, *params: Any) -> Array:
+            return like(x, self.fn(x, *params), "fn")
+
+        shapes = jax.tree.map(shape_of, self.params, is_leaf=is_per_point)
+        x = jax.ShapeDtypeStruct(layout.shape, layout.dtype)
+        return replaced(self, fn=trace_function(checked, self.fn, x, *shapes))
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        return self.fn(x, *self.params)

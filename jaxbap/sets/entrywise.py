@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbap.inputs import parameter
-from jaxbap.sets.base import BuiltIn, Form, Rule, check_fits
+from jaxbap.sets.base import BuiltIn, Form, Nature, Rule, check_fits
 
 BOUND_RULES = (
     Rule(("lower", "upper"), lambda lower, upper: lower <= upper, "lower must not exceed upper"),
@@ -22,7 +22,11 @@ class Bounds(BuiltIn):
 
     lower: Array
     upper: Array
-    _aligned: ClassVar = True
+    _nature: ClassVar = Nature.INTERVALS
+
+    @classmethod
+    def non_negative(cls, dtype: Any) -> "Bounds":
+        return cls(jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype))
 
     def _project(self, x: Array, hint: Array | None = None) -> Array:
         # For the derivative, an entry on a bound is free, unless the two bounds pin it.
@@ -69,7 +73,7 @@ class NonNegative(Entrywise):
     """x ≥ 0, entry by entry."""
 
     def _bounds(self, x: Array) -> Bounds:
-        return Bounds(jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype))
+        return Bounds.non_negative(x.dtype)
 
 
 class FixedEntries(Entrywise):

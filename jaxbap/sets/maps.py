@@ -2,13 +2,13 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbap.inputs import as_floats, parameter
 
@@ -20,6 +20,14 @@ class Sparse(eqx.Module):
     rows: Array
     columns: Array
     shape: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def T(self) -> "Sparse":
+        return Sparse(self.data, self.columns, self.rows, self.shape[::-1])
+
+    def squared(self) -> "Sparse":
+        """Entry by entry."""
+        return Sparse(self.data**2, self.rows, self.columns, self.shape)
 
     def __matmul__(self, x: Array) -> Array:
         products = self.data * x.at[self.columns].get(mode="fill", fill_value=0)
@@ -53,6 +61,10 @@ class Map(eqx.Module):
     def row_norms(self, columns: Array) -> Array:
         """The lengths of the rows, once the columns are scaled by `columns`."""
         return self(columns)
+
+    def as_sparse(self, x: Array) -> Sparse:
+        """The matrix on arrays like `x`, for a map that mixes."""
+        raise NotImplementedError
 
 
 class Reshape(Map):
@@ -95,8 +107,58 @@ class Matrix(Map):
     def row_norms(self, columns: Array) -> Array:
         if not isinstance(self.A, Sparse):
             return jnp.linalg.norm(self.A * columns.ravel(), axis=-1)
-        squared = eqx.tree_at(lambda A: A.data, self.A, self.A.data**2)
-        return jnp.sqrt(squared @ columns.ravel() ** 2)
+        return jnp.sqrt(self.A.squared() @ columns.ravel() ** 2)
+
+    def as_sparse(self, x: Array) -> Sparse:
+        if isinstance(self.A, Sparse):
+            return self.A
+        rows, columns = jnp.divmod(jnp.arange(self.A.size, dtype=jnp.int32), x.size)
+        return Sparse(self.A.ravel(), rows, columns, (self.A.size // x.size, x.size))
+
+
+class Sum(Map):
+    axes: tuple[int, ...] = eqx.field(static=True)
+    mixes: ClassVar[bool] = True
+
+    def __call__(self, x: Array) -> Array:
+        return x.sum(self.axes)
+
+    def row_norms(self, columns: Array) -> Array:
+        return jnp.sqrt(self(columns**2))
+
+    def as_sparse(self, x: Array) -> Sparse:
+        shape = [1 if axis in self.axes else size for axis, size in enumerate(x.shape)]
+        rows = jnp.broadcast_to(_positions(shape), x.shape).ravel()
+        return Sparse(jnp.ones(x.size, x.dtype), rows, _positions([x.size]), (math.prod(shape), x.size))
+
+
+class Difference(Map):
+    """Each entry less the one before it along `axis`."""
+
+    axis: int = eqx.field(static=True)
+    mixes: ClassVar[bool] = True
+
+    def _neighbours(self, x: Array) -> tuple[Array, Array]:
+        return lax.slice_in_dim(x, 0, -1, axis=self.axis), lax.slice_in_dim(x, 1, None, axis=self.axis)
+
+    def __call__(self, x: Array) -> Array:
+        before, after = self._neighbours(x)
+        return after - before
+
+    def row_norms(self, columns: Array) -> Array:
+        return jnp.hypot(*self._neighbours(columns))
+
+    def as_sparse(self, x: Array) -> Sparse:
+        before, after = map(jnp.ravel, self._neighbours(_positions(x.shape)))
+        data, rows = (
+            jnp.repeat(jnp.array([-1, 1], x.dtype), before.size),
+            jnp.tile(_positions([before.size]), 2),
+        )
+        return Sparse(data, rows, jnp.append(before, after), (before.size, x.size))
+
+
+def _positions(shape: Sequence[int]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
 
 
 class Function(Map):
@@ -120,6 +182,32 @@ def apply(maps: Maps, x: Array) -> Array:
     for stage in maps:
         x = stage(x)
     return x
+
+
+def row_norms(maps: Maps, x: Array) -> Array:
+    """The lengths of the rows of `maps` on arrays like `x`: exact if only one of them mixes."""
+    rows = jnp.ones_like(x)
+    for stage in maps:
+        rows = stage.row_norms(rows)
+    return rows
+
+
+def as_sparse(maps: Maps, x: Array) -> Sparse:
+    """The matrix of `maps`. Raises NotImplementedError unless one at most mixes, and only scaling follows it."""
+    values, columns, stages = jnp.ones_like(x), _positions(x.shape), iter(maps)
+    for stage in stages:
+        if stage.mixes:
+            break
+        values, columns = stage(values), columns if isinstance(stage, Scale) else stage(columns)
+    else:
+        return Sparse(values.ravel(), _positions([values.size]), columns.ravel(), (values.size, x.size))
+    A, rest = stage.as_sparse(values), tuple(stages)
+    if not all(isinstance(later, Scale) for later in rest):
+        raise NotImplementedError
+    factors = apply(rest, jnp.ones_like(stage(values))).ravel().at[A.rows].get(mode="fill", fill_value=0)
+    data = A.data * factors * values.ravel().at[A.columns].get(mode="fill", fill_value=0)
+    columns = columns.ravel().at[A.columns].get(mode="fill", fill_value=x.size)
+    return Sparse(data, A.rows, columns, (A.shape[0], x.size))
 
 
 def transpose(fn: Callable[[Array], Array], shape: tuple[int, ...], y: Array) -> Array:

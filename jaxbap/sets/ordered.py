@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,46 +10,67 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import count, parameter
-from jaxbap.numerics import nonzero, sums
-from jaxbap.sets.base import BuiltIn, check_fits, finite, non_negative
+from jaxbap.numerics import sums
+from jaxbap.sets.base import Form, Nature, Polyhedral, Weighted, check_fits, finite, non_negative
+from jaxbap.sets.entrywise import Bounds
+from jaxbap.sets.isotonic import isotonic
+from jaxbap.sets.maps import Difference, Sum
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def shrink_to_total(x: Array, total: Array, hint: Array, axes: tuple[int, ...]) -> Array:
-    """max(x − t, 0), with the t that makes it sum to `total` over `axes`. max(hint) is a guess of t.
+def _threshold(q: Array, give: Any, total: Array, guess: Array, axes: tuple[int, ...]) -> Array:
+    """The t at which give · max(q − t, 0) sums to `total`. `guess` must not exceed the largest q.
 
     The sum is convex and piecewise linear in t, so after its first step Newton's method climbs to the
-    root and ends there. That is several times faster than sorting. Measuring from the largest entry keeps
-    the digits that matter when x is much larger than `total`.
+    root and ends there. That is several times faster than sorting.
     """
-    lowest = jnp.array(-jnp.inf, x.dtype)
-    tops = lax.reduce((x, hint), (lowest, lowest), lambda a, b: tuple(map(jnp.maximum, a, b)), axes)
-    top, guess = (jnp.expand_dims(value, axes) for value in tops)
-    size = math.prod(x.shape[axis] for axis in axes)
 
     def newton(t: Array) -> tuple[Array, Array]:
-        kept = x - top >= t
-        mass, number = sums(jnp.where(kept, x - top, 0), kept.astype(x.dtype), axes=axes)
-        number = jnp.expand_dims(number, axes)
-        return (jnp.expand_dims(mass, axes) - total) / number, number
+        kept = (q >= t) * jnp.asarray(give, q.dtype)
+        mass, slope = (
+            jnp.expand_dims(a, axes) for a in sums(jnp.where(q >= t, kept * q, 0), kept, axes=axes)
+        )
+        return (mass - total) / slope, slope
 
-    def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, before, _ = carry
-        higher, number = newton(t)
-        return jnp.maximum(t, higher), number, jnp.any((number != before) & (higher > t))
+    def climb(search: _Search) -> _Search:
+        higher, slope = newton(search.t)
+        rose = (slope != search.slope) & (higher > search.t)
+        return _Search(jnp.where(rose, higher, search.t), slope, jnp.any(rose))
 
-    start = (*newton(jnp.clip(guess - top, -total, -total / size)), jnp.array(True))
-    return jnp.maximum(x - top - lax.while_loop(lambda carry: carry[2], climb, start)[0], 0)
+    return lax.while_loop(lambda search: search.going, climb, _Search(*newton(guess), jnp.array(True))).t
+
+
+class _Search(NamedTuple):
+    t: Array
+    slope: Array
+    going: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def shrink_to_total(x: Array, total: Array, hint: Array, give: Array | None, axes: tuple[int, ...]) -> Array:
+    """max(x − t · give, 0), with the t that makes it sum to `total` over `axes`. `hint` is near t · give."""
+    q, hint = (x, hint) if give is None else (x / give, hint / give)
+    lowest = jnp.array(-jnp.inf, x.dtype)
+    tops = lax.reduce((q, hint), (lowest, lowest), lambda a, b: tuple(map(jnp.maximum, a, b)), axes)
+    top, guess = (jnp.expand_dims(value, axes) for value in tops)
+    if give is not None:
+        shrunk = jnp.maximum(x - give * _threshold(q, give, total, jnp.minimum(guess, top), axes), 0)
+        return jnp.where(total > 0, shrunk, 0)
+    # Measuring from the largest entry keeps the digits that matter when x is much larger than `total`.
+    guess = jnp.clip(guess - top, -total, -total / math.prod(x.shape[axis] for axis in axes))
+    return jnp.maximum(x - top - _threshold(x - top, 1, total, guess, axes), 0)
 
 
 @shrink_to_total.defjvp
 def _(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (x, total, hint), (dx, dtotal, _) = primals, tangents
-    result = shrink_to_total(x, total, hint, axes)
-    kept = ((result > 0) | (x == x.max(axes, keepdims=True))).astype(x.dtype)
-    number = kept.sum(axes, keepdims=True)
-    centred = dx - (kept * dx).sum(axes, keepdims=True) / number
-    return result, kept * ((total > 0) * centred + dtotal / number)
+    (x, total, hint, give), (dx, dtotal, _, dgive) = primals, tangents
+    result, q = shrink_to_total(x, total, hint, give, axes), x if give is None else x / give
+    kept = ((result > 0) | (q == q.max(axes, keepdims=True))).astype(x.dtype)
+    share = kept if give is None else kept * give
+    slope = share.sum(axes, keepdims=True)
+    if give is not None:
+        dx -= dgive * ((kept * x).sum(axes, keepdims=True) - total) / slope
+    moved = kept * dx - share * (kept * dx).sum(axes, keepdims=True) / slope
+    return result, (total > 0) * moved + share * dtotal / slope
 
 
 def _check_axis(axis: int, shape: tuple[int, ...]) -> None:
@@ -57,7 +78,7 @@ def _check_axis(axis: int, shape: tuple[int, ...]) -> None:
         raise ValueError(f"axis is {axis}, but the point has shape {shape}")
 
 
-class Simplex(BuiltIn):
+class Simplex(Weighted, Polyhedral):
     """x ≥ 0 and Σx = total, over the whole point or along `axis`. With an axis, `total` may vary by slice.
 
     >>> bap.Simplex(axis=1).project([[1, 1], [3, 0]]).tolist()
@@ -67,7 +88,7 @@ class Simplex(BuiltIn):
     total: Array
     axis: int | None = eqx.field(static=True)
     _rules: ClassVar = (non_negative("total"), finite("total"))
-    _aligned: ClassVar = True
+    _nature: ClassVar = Nature.FACETED
 
     def __init__(self, total: Any = 1.0, axis: int | None = None) -> None:
         self.total = parameter(total, "Simplex: total")
@@ -84,37 +105,24 @@ class Simplex(BuiltIn):
             _check_axis(self.axis, shape)
         check_fits(self._slices(shape)[1], "the sums", total=self.total)
 
-    def _project(self, x: Array, hint: Array | None = None) -> Array:
+    def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
         axes, shape = self._slices(x.shape)
         total = jnp.expand_dims(jnp.broadcast_to(self.total, shape), axes)
-        return shrink_to_total(x, total, jnp.zeros_like(x) if hint is None else hint, axes)
+        return shrink_to_total(x, total, jnp.zeros_like(x) if hint is None else hint, give, axes)
 
     def _near(self, x: Array) -> Array:
         return jnp.full_like(x, self.total.mean() * math.prod(self._slices(x.shape)[1]) / x.size)
 
+    def _pieces(self, x: Array) -> tuple[Form, ...]:
+        totals = Form((Sum(self._slices(x.shape)[0]),), Bounds(self.total, self.total), equality=True)
+        return totals, Form((), Bounds.non_negative(x.dtype))
 
-def _pools(x: Array) -> Array:
-    """For each entry of a vector, the number of its pool in the isotonic fit (pool adjacent violators)."""
-    n = len(x)
-
-    def step(_: int, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        # A stack of pools, of which `top` is open; each step merges two pools or opens the next.
-        means, starts, top, read = carry
-        merge = (top > 0) & (means[top - 1] > means[top])
-        push = ~merge & (read < n)
-        share = (read - starts[top]).astype(x.dtype) / nonzero(read - starts[top - 1])
-        merged = means[top - 1] + share * (means[top] - means[top - 1])
-        top = top + push - merge
-        at = jnp.where(merge | push, top, n)
-        means = means.at[at].set(jnp.where(merge, merged, x[read % n]), mode="drop")
-        return means, starts.at[jnp.where(push, top, n)].set(read, mode="drop"), top, read + push
-
-    _, starts, top, _ = lax.fori_loop(0, 2 * n - 2, step, (x, jnp.zeros(n, jnp.int32), *jnp.int32([0, 1])))
-    first = jnp.zeros(n, jnp.int32).at[jnp.where(jnp.arange(n) <= top, starts, n)].set(1, mode="drop")
-    return jnp.cumsum(first) - 1
+    def _multipliers(self, y: Array) -> tuple[Array, ...]:
+        axes = self._slices(y.shape)[0]
+        return y.max(axes), y - y.max(axes, keepdims=True)
 
 
-class Monotone(BuiltIn):
+class Monotone(Weighted, Polyhedral):
     """Entries that never fall (or never rise) along `axis`.
 
     >>> bap.Monotone().project([1, 3, 2]).tolist()
@@ -131,13 +139,17 @@ class Monotone(BuiltIn):
     def _check(self, shape: tuple[int, ...]) -> None:
         _check_axis(self.axis, shape)
 
-    def _project(self, x: Array, hint: Array | None = None) -> Array:
-        def fit(v: Array) -> Array:
-            pool = _pools(lax.stop_gradient(v if self.increasing else -v))
-            totals, sizes = (jax.ops.segment_sum(a, pool, len(v)) for a in (v, jnp.ones_like(v)))
-            return totals[pool] / sizes[pool]
-
-        return jnp.apply_along_axis(fit, self.axis, x)
+    def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
+        sign = 1 if self.increasing else -1
+        return sign * isotonic(sign * x, None if give is None else 1 / give, self.axis % x.ndim)
 
     def _near(self, x: Array) -> Array:
         return jnp.zeros_like(x)
+
+    def _pieces(self, x: Array) -> tuple[Form, ...]:
+        rising = Bounds.non_negative(x.dtype)
+        steps = rising if self.increasing else Bounds(-rising.upper, rising.lower)
+        return (Form((Difference(self.axis % x.ndim),), steps),)
+
+    def _multipliers(self, y: Array) -> tuple[Array, ...]:
+        return (-lax.slice_in_dim(jnp.cumsum(y, self.axis), 0, -1, axis=self.axis % y.ndim),)

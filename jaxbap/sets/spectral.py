@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxbap.inputs import check_order, parameter
 from jaxbap.numerics import any_in_batch, eps, nonzero, precise
 from jaxbap.sets.balls import L1Ball
-from jaxbap.sets.base import BuiltIn, check_scalar, finite, non_negative
+from jaxbap.sets.base import BuiltIn, Nature, check_scalar, finite, non_negative
 
 
 def _symmetric(X: Array) -> Array:
@@ -139,9 +139,7 @@ class PSDCone(BuiltIn):
 
     min_eigenvalue: Array
     _rules: ClassVar = (finite("min_eigenvalue"),)
-    _aligned: ClassVar = True
-    _cheap: ClassVar = False
-    _costly: ClassVar = True
+    _nature: ClassVar = Nature.SEMIDEFINITE
 
     def __init__(self, min_eigenvalue: Any = 0.0) -> None:
         self.min_eigenvalue = parameter(min_eigenvalue, "PSDCone: min_eigenvalue")
@@ -164,8 +162,7 @@ class _MatrixBall(BuiltIn):
     radius: Array
     _nuclear: ClassVar[bool]
     _rules: ClassVar = (non_negative("radius"),)
-    _cheap: ClassVar = False
-    _costly: ClassVar = True
+    _nature: ClassVar = Nature.SPECTRAL
 
     def __init__(self, radius: Any = 1.0) -> None:
         self.radius = parameter(radius, f"{type(self).__name__}: radius")

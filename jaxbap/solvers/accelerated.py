@@ -8,6 +8,7 @@ from jax import Array
 from jaxbap.numerics import eps
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem
+from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import Solver, State, check_solver
 
 
@@ -18,7 +19,7 @@ class Accelerated(Solver):
 
     def __check_init__(self) -> None:
         name = f"{type(self).__name__}: solver"
-        if type(check_solver(self.solver, name)).__name__ == "Auto":
+        if isinstance(check_solver(self.solver, name), Auto):
             raise TypeError(f"{name} cannot be Auto(), which accelerates by itself")
 
     def _step_from(self, problem: Problem, y: Duals) -> State:

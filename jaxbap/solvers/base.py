@@ -32,6 +32,8 @@ class Reading(NamedTuple):
     duals: Array  # ‖y‖
     moved: Array  # ‖d − x‖
     defect: Any = 0.0  # an error in x that the residual does not show
+    error: Array | None = None  # in x, if the solver measures it, as by the length of a Newton step
+    steps: Array | None = None  # that `advance` took, if not those asked for
 
 
 class Plan(eqx.Module):
@@ -41,14 +43,24 @@ class Plan(eqx.Module):
     stride: int = eqx.field(static=True, default=1)  # steps between tests for convergence
     patience: int = eqx.field(static=True, default=200)  # steps before a point counts as stalled
     max_steps: int = eqx.field(static=True, default=100_000)
-    finish: "Solver | None" = None  # for the points that stall
-    least_lanes: int = eqx.field(static=True, default=4)  # points to step together, however large
+    least_lanes: int = eqx.field(
+        static=True, default=4, kw_only=True
+    )  # points to step together, however large
+    entries: int = eqx.field(
+        static=True, default=0, kw_only=True
+    )  # that a step has in hand, if not its duals
+    resumes: bool = eqx.field(
+        static=True, default=True, kw_only=True
+    )  # whether more steps help a stalled point
+    # Steps in which the residual must fall well, or the point counts as stalled early. 0 if no finish awaits it.
+    probation: int = eqx.field(static=True, default=0, kw_only=True)
 
 
 class Solver(eqx.Module):
     """An algorithm on the dual, as a small frozen pytree."""
 
     exact: ClassVar[bool] = False  # whether one step ends at the solution or at a contradiction
+    superlinear: ClassVar[bool] = False  # whether a sudden drop in the residual is to be expected
 
     def init(self, problem: Problem, y: Duals | None) -> Any:
         """The state at the duals y, or at zero."""
@@ -77,6 +89,10 @@ class Solver(eqx.Module):
     def read(self, problem: Problem, state: Any) -> Reading:
         defect = length(problem.d - state.x - problem.adjoint(state.y))  # rounding that has built up in x
         return Reading(state.residual, length(state.y), length(problem.d - state.x), defect)
+
+    def ray(self, problem: Problem, state: Any) -> tuple[Array, Duals, Array] | None:
+        """x, duals and their support that may show that the sets have no common point, if the solver has such."""
+        return None
 
     def factorise(self, blocks: tuple[Block, ...]) -> Any:
         """Work on the matrices alone, which `plan` takes up. Raises if the options do not fit the sets."""

@@ -5,9 +5,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxbap.devices import as_mesh
-from jaxbap.problem.problem import Problem
 from jaxbap.qp.base import HalfspaceQP
-from jaxbap.solvers.base import Plan
 from jaxbap.solvers.halfspaces import as_qp
 from jaxbap.solvers.tree import ProductSpace, as_weights
 
@@ -35,7 +33,3 @@ class SimultaneousDykstra(ProductSpace):
         self.shqp = bool(shqp)
         self.qp = as_qp(qp, self)
         self.mesh = as_mesh(mesh)
-
-    def plan(self, problem: Problem, factors: Any) -> Plan:
-        # Plain averaging takes about m times the steps of a sweep.
-        return Plan(self) if self.shqp else Plan(self, max_steps=1_000_000)

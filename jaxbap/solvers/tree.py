@@ -16,7 +16,7 @@ from jaxbap.inputs import as_floats, is_readable
 from jaxbap.numerics import length, tree_map
 from jaxbap.problem.problem import Duals, Problem, owners
 from jaxbap.qp.base import HalfspaceQP
-from jaxbap.solvers.base import Solver, State, probe
+from jaxbap.solvers.base import Plan, Solver, State, probe
 from jaxbap.solvers.halfspaces import extra_set, supporting
 
 
@@ -153,6 +153,10 @@ class ProductSpace(Solver):
         weight = lambdas.sum()
         x, H, mu = extra_set(self.qp, lambdas @ xs / weight, H, N * real, c * real, weight)
         return (x, weight, N.sum(0) + H[0], c.sum() + H[1]), H, mu
+
+    def plan(self, problem: Problem, factors: Any) -> Plan:
+        # Plain averaging takes about m times the steps of a sweep.
+        return Plan(self) if self.shqp else Plan(self, max_steps=1_000_000)
 
     @property
     def mixes_steps(self) -> bool:

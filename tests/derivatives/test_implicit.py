@@ -10,7 +10,6 @@ from jax.experimental import sparse
 import jaxbap as bap
 from benchmarks.models import reference
 from benchmarks.workloads import WORKLOADS
-from jaxbap.derivatives import implicit as derivatives
 from tests.helpers import SOLVERS, full, grid
 
 SMALL = {"polytope": 4, "dc3": 8, "mpc": 2, "portfolio": 20, "balls": 12, "birkhoff": 4, "correlation": 5}
@@ -131,9 +130,13 @@ def test_failed_points_leave_the_other_gradients_alone():
 
 
 def test_a_backward_solve_that_does_not_converge_gives_nan():
-    spectrum = np.logspace(-13, 0, 300)
-    u = derivatives._least_squares(lambda u, _: spectrum * u, lambda u: u, jnp.ones(300))
-    assert np.isnan(u).all()
+    """Too large for a direct solve, and with angles that float32 cannot resolve."""
+    n = 6000
+    rows = bap.Preimage(lambda x: jnp.diff(x, 2), bap.Box(0, 0))
+    point, along = np.float32([np.linspace(0, 0, n), np.sin(np.arange(n) / 500)])
+    (solution, change) = jax.jvp(lambda d: bap.solve(d, rows), (point,), (along,))
+    assert solution.converged
+    assert np.isnan(change.x).all()
 
 
 def test_under_scan_and_with_memory_that_ignores_the_steps():

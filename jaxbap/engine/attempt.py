@@ -1,0 +1,136 @@
+"""One attempt on one point: into the solvers' terms, a run, and back, with the checks at the answer's scale."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbap.engine.certificates import culprits, lower_bound
+from jaxbap.engine.loop import Outcome
+from jaxbap.numerics import eps, length, nonzero, select, sums
+from jaxbap.problem.coordinates import Coordinates, MeasuredSets
+from jaxbap.problem.masks import GAP, Masks
+from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.tolerance import Tolerance
+from jaxbap.solvers.base import Solver
+from jaxbap.stopping import Status
+
+AGAIN = len(Status)  # a status of the engine's own: converged, but on terms that the answer shows too lenient
+
+_MOST_CREDIT = 100  # the tolerance counts the point's norm up to this many times the answer's
+_CONIC = 1e-10  # of ‖y‖‖d‖: a support below this is 0, to what a solver attains in float64
+
+
+class Task(NamedTuple):
+    """One point and all that its attempts need, in the user's terms."""
+
+    point: Array
+    sets: MeasuredSets
+    metric: Any
+    reach: Array
+    masks: Masks | None
+    tolerance: Tolerance
+    solver: Solver
+    factors: Any
+    band: Any
+    whole: bool  # whether `violation` and `lower_bound` are wanted
+    rounding: float  # of the user's data
+
+
+class Progress(NamedTuple):
+    """What is known of a point's solution, in the user's terms, and the terms of the next attempt."""
+
+    x: Array
+    duals: Duals
+    status: Array
+    steps: Array
+    violation: Array
+    lower_bound: Array
+    conflict: Array
+    leeway: Array  # see `Masks.pulled`
+    credit: Array  # see `Problem.credit`
+
+    @classmethod
+    def starting(cls, task: Task, duals: Duals) -> "Progress":
+        zero, conflict = jnp.zeros((), task.point.dtype), jnp.zeros(sum(map(len, task.sets.stacks)), bool)
+        status, steps = jnp.int32(AGAIN), jnp.int32(0)
+        return cls(task.point, duals, status, steps, zero, zero, conflict, zero + 1, zero + jnp.inf)
+
+
+def pulled(task: Task, leeway: Array) -> Array:
+    return task.point if task.masks is None else task.masks.pulled(task.point, task.reach, leeway)
+
+
+def set_up(task: Task, progress: Progress) -> tuple[Coordinates, Problem, Duals]:
+    """The problem, and the duals to start from."""
+    coordinates = Coordinates(pulled(task, progress.leeway), task.sets, task.reach)
+    problem = coordinates.problem(task.tolerance, task.rounding, progress.credit, task.solver.valid)
+    # Duals so long that their rounding would stay in x are worse than none.
+    start = coordinates.inner_duals(progress.duals)
+    usable = 10 * eps(problem.d) * length(start) <= problem.tolerance.at(problem.size)
+    return coordinates, problem, select(usable, start, problem.zeros())
+
+
+def _typical_norm(point: Array) -> Array:
+    """The norm, if each entry that is not 0 had the geometric mean of their sizes."""
+    logs, count = sums(jnp.log(nonzero(jnp.abs(point))), (point != 0).astype(point.dtype))
+    return jnp.sqrt(count) * jnp.exp(logs / nonzero(count))
+
+
+def report(
+    task: Task,
+    progress: Progress,
+    coordinates: Coordinates,
+    problem: Problem,
+    outcome: Outcome,
+    last_resort: bool,
+) -> Progress:
+    """The outcome in the user's terms. `last_resort` says that no attempt with more digits can follow."""
+    unit, tolerance, x = coordinates.unit, problem.tolerance, coordinates.point(outcome.x)
+    converged, own = outcome.status == Status.CONVERGED, length(x / unit)
+
+    # An answer at the apex of cones has no scale of its own, so a typical entry of the point stands in.
+    typical = _typical_norm(coordinates.given / unit)
+    conic = max(_CONIC, 8 * eps(x)) if last_resort else _CONIC
+    at_apex = converged & ~outcome.exact & (task.reach == 0) & (2 * own <= tolerance.at(typical))
+    at_apex &= jnp.abs(outcome.support) <= conic * length(outcome.y) * length(problem.d)
+    x, own = jnp.where(at_apex, 0, x), jnp.where(at_apex, typical, own)
+
+    violation = coordinates.violation(problem, outcome.x, skip_costly=True)
+    outside = violation
+    if any(block.costly for block in problem.blocks):  # a bound spares one more factorisation
+        outside = jnp.maximum(violation, 2 * outcome.residual + 4 * eps(x) * problem.norm)
+        violation = coordinates.violation(problem, outcome.x) if task.whole else violation
+    outside = (outside > tolerance.at(own)) & ~at_apex
+    lenient = (problem.credit > _MOST_CREDIT * own) & ~outcome.exact
+    lenient &= tolerance.at(problem.credit) > 2 * tolerance.atol
+    credit = jnp.where(lenient, _MOST_CREDIT / 2 * own, problem.credit / 10) * unit
+    hopeless = outside & (outcome.exact | (10 * problem.credit < own))
+    hopeless |= coordinates.remoteness(outcome.y) * task.rounding > tolerance.at(
+        jnp.maximum(problem.credit, own)
+    )
+
+    released = jnp.array(False)
+    if task.masks is not None:
+        masked, held = coordinates.given != task.point, task.masks.held(task.point)
+        released = converged & (length(jnp.where(masked, (x - held) / unit, 0)) > tolerance.at(own))
+        x = jnp.where(masked & converged, held, x)
+    tighter = converged & (lenient | outside) & ~hopeless & ~released
+    status = jnp.where(
+        tighter | released, AGAIN, jnp.where(converged & hopeless, Status.MAX_STEPS, outcome.status)
+    )
+
+    order = np.argsort(np.concatenate([stack.indices for stack in task.sets.stacks]))
+    bound = lower_bound(problem, outcome.evidence, outcome.support) if task.whole else 0
+    return Progress(
+        x,
+        coordinates.duals(outcome.y),
+        status.astype(jnp.int32),
+        outcome.steps,
+        coordinates.distance(jnp.where(at_apex, 0, violation) if task.whole else 0),
+        coordinates.distance(bound),
+        (culprits(problem, outcome.evidence) & (outcome.status == Status.INFEASIBLE))[order],
+        jnp.where(released, GAP * progress.leeway, progress.leeway),
+        jnp.where(tighter, credit, progress.credit),
+    )

@@ -1,0 +1,86 @@
+"""Attempts in turn, until each point of a batch has a verdict or is out of steps."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbap.engine.attempt import AGAIN, Progress, Task, report, set_up
+from jaxbap.engine.loop import Stint, run_in_lanes
+from jaxbap.engine.rescue import rescue
+from jaxbap.methods.method import Structure
+from jaxbap.methods.table import choose
+from jaxbap.numerics import any_true, precise, select
+from jaxbap.problem.problem import Duals
+from jaxbap.stopping import Status
+from jaxbap.tracing.lanes import Batch, as_batch
+
+_LEAST_BEFORE_FINISH = 50  # a smaller `max_steps` asks for a cheap answer, which a finish is not
+_GROWTH = 8.0  # of a point's allowance of steps, each time that it stalls
+_MOST_PASSES = 16  # more than any `max_steps` needs; a huge entry that no bound holds may use them up
+
+
+class _Carry(NamedTuple):
+    progress: Progress
+    stalls: Array
+    going: Array
+
+
+def _one_pass(task: Task, carry: _Carry, max_steps: int | None, warm: bool, batch: Batch) -> _Carry:
+    """Run the solver for as long as its patience lasts, and rescue the point if it stalls."""
+    before = carry.progress
+    coordinates, problem, start = set_up(task, before)
+    flags: Task = batch.batched[0]
+    shared = not any(
+        jax.tree.leaves((flags.sets.geometry, flags.metric, [s.set._matrices() for s in flags.sets.stacks]))
+    )
+    structure = Structure(problem.blocks, task.band, shared, batch.size == 1, problem.d.dtype)
+    plan, finish = choose(task.solver, structure, problem, task.factors)
+
+    most = plan.max_steps if max_steps is None else max_steps
+    plan = dataclasses.replace(plan, stride=next(k for k in range(plan.stride, 0, -1) if most % k == 0))
+    first = min(plan.patience, max(most // 2, _LEAST_BEFORE_FINISH), most)
+    allowance = jnp.minimum(first * _GROWTH**carry.stalls, 2**31 - 2**10).astype(jnp.int32)
+    limit = before.steps + carry.going * jnp.minimum(allowance, most - before.steps)
+    stint = Stint(
+        problem, plan, start if warm or plan.resumes else None, before.steps, limit, carry.stalls == 0
+    )
+    after = report(task, before, coordinates, problem, run_in_lanes(stint, batch.size > 1), finish is None)
+
+    stalled = carry.going & (after.status == Status.MAX_STEPS)
+    if finish is not None or not problem.is_one_projection:
+        lanes = 1 if finish is None else finish.lanes(structure)
+        after = rescue(task, after, stalled, finish, lanes, most, shared)
+    stalled &= after.status == Status.MAX_STEPS
+    going = (after.status == AGAIN) | (stalled & plan.resumes & (allowance < most))
+    return select(carry.going, _Carry(after, carry.stalls + stalled, going & (after.steps < most)), carry)
+
+
+def settle(task: Task, duals: Duals, warm: bool, max_steps: int | None, vmapped: bool) -> Progress:
+    """Solve for one point from `duals`, which are zero unless `warm`. Has no derivative.
+
+    `vmapped` promises that the point is mapped over, which saves tracing a loop that would be discarded.
+    """
+
+    @precise
+    def run(batch: Batch) -> Progress:
+        def one_pass(loop: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+            carry, passes = loop
+            return batch.map(
+                lambda data, carry: _one_pass(data[0], carry, max_steps, warm, batch), carry
+            ), passes + 1
+
+        start = batch.map(lambda data: _Carry(Progress.starting(*data), jnp.int32(0), jnp.array(True)))
+        end, _ = lax.while_loop(
+            lambda loop: any_true(loop[0].going) & (loop[1] < _MOST_PASSES), one_pass, (start, jnp.int32(0))
+        )
+        return end.progress
+
+    progress = as_batch(run, (task, duals), Progress.starting(task, duals) if vmapped else None)
+    # An infinite entry that stays off its bound however hard it pulls has no answer.
+    unheld = any_true(jnp.isinf(task.point)) & (progress.leeway > 1)
+    unsettled = (progress.status == AGAIN) | (progress.status == Status.MAX_STEPS)
+    status = jnp.where(unsettled, jnp.where(unheld, Status.INVALID, Status.MAX_STEPS), progress.status)
+    return progress._replace(status=status.astype(jnp.int32))

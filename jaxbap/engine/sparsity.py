@@ -1,0 +1,143 @@
+"""Find out, on the host, whether a polyhedron's rows are sparse, and analyse each pattern once."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbap.inputs import Layout, is_per_point, is_readable
+from jaxbap.linalg.band import Band, analyse
+from jaxbap.linalg.banded import stacked_entries
+from jaxbap.numerics import is_real, precise, replaced, tree_map
+from jaxbap.problem.coordinates import Coordinates, MeasuredSets
+from jaxbap.problem.geometry import ALWAYS_DENSE, measure
+from jaxbap.problem.pieces import Pieces
+from jaxbap.problem.resolve import signature
+from jaxbap.problem.stacks import Stack
+from jaxbap.problem.tolerance import Tolerance
+from jaxbap.sets.base import Polyhedral
+from jaxbap.sets.composite import On, Preimage
+from jaxbap.sets.entrywise import Entrywise
+from jaxbap.sets.linear import Affine, Halfspace, Halfspaces, Hyperplane, Polyhedron
+from jaxbap.sets.maps import Sparse
+from jaxbap.sets.ordered import Simplex
+
+_LEAST_ORDER = 32  # with fewer rows or variables, a dense factor is as quick
+_MOST_DENSITY = 0.1  # of a matrix that is given dense, for it to count as sparse
+_MOST_DENSE_ENTRIES = 2**21  # in the matrices that stay dense
+_PATTERNS = 16  # that are remembered
+
+_ROWS = Affine, Halfspaces, Polyhedron
+_bands: dict[Any, Band | None] = {}
+
+
+def _layers(convex_set: Any) -> list[Any]:
+    """The set, and those that it wraps."""
+    return [convex_set, *_layers(convex_set.set)] if isinstance(convex_set, On | Preimage) else [convex_set]
+
+
+def _sparsified(convex_set: Any) -> Any:
+    """The set, with a known matrix that is mostly zero as a sparse one."""
+    if isinstance(convex_set, On):
+        return replaced(convex_set, set=_sparsified(convex_set.set))
+    A = convex_set.A if isinstance(convex_set, (Preimage, *_ROWS)) else None
+    if not (eqx.is_array(A) and A.ndim > 1 and len(A) >= _LEAST_ORDER and is_readable(A)):
+        return convex_set
+    A = jax.device_get(A).reshape(len(A), -1)
+    if np.count_nonzero(nonzero := A != 0) > _MOST_DENSITY * A.size:
+        return convex_set
+    rows, columns = np.divmod(np.flatnonzero(nonzero), A.shape[1])
+    return replaced(
+        convex_set, A=Sparse(A[rows, columns], rows.astype(np.int32), columns.astype(np.int32), A.shape)
+    )
+
+
+@eqx.filter_jit
+@precise
+def _pattern(indices: Any, shapes: Any, layout: Layout) -> Sparse:
+    """The rows as the banded method will see them, without their values."""
+    stacks = eqx.combine(indices, tree_map(lambda a: jnp.ones(a.shape, layout.dtype), shapes))
+    sets, zeros = (
+        MeasuredSets(stacks, measure(stacks, None, layout, True, 0.0), layout),
+        jnp.zeros(layout.size, layout.dtype),
+    )
+    problem = Coordinates(zeros, sets, zeros[0]).problem(Tolerance(0, 0), 0.0)
+    return replaced(stacked_entries(Pieces(problem.blocks, layout.dtype).blocks), data=None)
+
+
+def _band(stacks: tuple[Stack, ...], layout: Layout) -> Band | None:
+    def of_one_point(leaf: Any) -> Any:
+        return jax.ShapeDtypeStruct(leaf.value.shape[1:] if is_per_point(leaf) else leaf.shape, layout.dtype)
+
+    values, indices = eqx.partition(
+        stacks, lambda leaf: is_per_point(leaf) or is_real(leaf), is_leaf=is_per_point
+    )
+    if not is_readable(indices):
+        return None
+    shapes, digest = tree_map(of_one_point, values, is_leaf=is_per_point), hashlib.blake2b()
+    for leaf in jax.device_get(jax.tree.leaves(indices)):
+        digest.update(np.ascontiguousarray(leaf))
+    key = signature((indices, shapes)), layout, digest.digest()
+    if key not in _bands:
+        if len(_bands) >= _PATTERNS:
+            _bands.pop(next(iter(_bands)), None)
+        try:
+            with jax.core.eval_context():
+                A = jax.device_get(_pattern(indices, shapes, layout))
+            _bands[key] = analyse(A.rows, A.columns, *A.shape)
+        except NotImplementedError:  # a set has two matrices in a row
+            _bands[key] = None
+    return _bands[key]
+
+
+def _matrices(stacks: tuple[Stack, ...]) -> list[Any]:
+    return jax.tree.leaves(
+        [stack.set._matrices() for stack in stacks],
+        lambda node: isinstance(node, Sparse) or is_per_point(node),
+    )
+
+
+def _is_large(stack: Stack) -> bool:
+    return any(
+        isinstance(A, Sparse) and len(stack) * A.shape[0] * A.shape[1] > ALWAYS_DENSE
+        for A in _matrices((stack,))
+    )
+
+
+def with_band(
+    stacks: tuple[Stack, ...], metric: Any, layout: Layout
+) -> tuple[tuple[Stack, ...], Band | None]:
+    """The stacks, in which mostly zero matrices have become sparse if that pays, and their band if they have one."""
+    layers = [_layers(stack.set) for stack in stacks]
+    linear = all(
+        isinstance(inner, (Entrywise, Polyhedral, Halfspace, Hyperplane, *_ROWS)) for *_, inner in layers
+    )
+    functions = any(isinstance(s, Preimage) and callable(s.A) for each in layers for s in each)
+    shape = () if metric is None else metric.value.shape[1:] if is_per_point(metric) else metric.shape
+    if layout.size < _LEAST_ORDER or not linear or functions or shape not in ((), layout.shape):
+        return stacks, None
+
+    sparse = tuple(
+        stack if len(stack) > 1 else Stack(_sparsified(stack.set), stack.indices) for stack in stacks
+    )
+    matrices = _matrices(sparse)
+    dense = sum(
+        A.value.size // max(len(A.value), 1) if is_per_point(A) else A.size
+        for A in matrices
+        if not isinstance(A, Sparse)
+    )
+    many = any(
+        isinstance(s, Polyhedral) and not (isinstance(s, Simplex) and s.axis is None) for *_, s in layers
+    )
+    if dense > _MOST_DENSE_ENTRIES or not (
+        any(isinstance(A, Sparse) for A in matrices) or (many and sum(map(len, stacks)) > 1)
+    ):
+        return stacks, None
+    band = _band(sparse, layout)
+    if band is None or not (band.narrow or any(map(_is_large, stacks))):
+        return stacks, None
+    return sparse, dataclasses.replace(band, essential=any(map(_is_large, sparse)))

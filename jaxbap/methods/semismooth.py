@@ -1,0 +1,156 @@
+"""The semismooth Newton method on the multipliers of a few rows. Bounds on the entries cost nothing.
+
+For multipliers λ the best x is clip(d − Aᵀλ). A step guesses from λ + Ax which rows are active, and solves for
+the λ that meets them, as long as the same entries stay free.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap.linalg.dense import Dense
+from jaxbap.methods.method import Method, Structure
+from jaxbap.numerics import clip, eps, length, nonzero, sums
+from jaxbap.problem.block import Block, Kind
+from jaxbap.problem.pieces import Pieces, support
+from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
+from jaxbap.sets.ordered import Monotone
+from jaxbap.solvers.base import Plan, Reading, Solver, State
+from jaxbap.tracing.cholesky import positive_solver
+
+_LENGTHS = 1.0, 0.5, 0.2  # of the step, tried together: the full one fails on about a tenth of the steps
+# The damping is the relative residual times a factor, which starts here and follows the steps' success.
+_COLD_DAMPING, _WARM_DAMPING = 0.1, 1e-3
+
+
+class _State(NamedTuple):
+    multipliers: Array
+    values: Array  # Ax
+    objective: Array
+    damping: Array
+
+
+class Semismooth(Solver):
+    pieces: Pieces
+    rows: Dense
+    bounds: tuple[Array, Array]  # of the rows
+    box: tuple[Array, Array] | None
+    gram: Array | None  # of the rows, if no box changes it
+    superlinear: ClassVar = True
+
+    def __init__(self, problem: Problem) -> None:
+        self.pieces, dtype = Pieces(problem.blocks, problem.d.dtype), problem.d.dtype
+        boxes = [block.set for block in self.pieces.blocks if _is_box(block)]
+        rows = [block for block in self.pieces.blocks if not _is_box(block)]
+        self.rows = Dense.of([block if block.mixes else Block.of_rows(block.matrix()) for block in rows])
+        self.bounds = flatten([b.set.lower for b in rows], dtype), flatten([b.set.upper for b in rows], dtype)
+        lowers, uppers = (
+            [getattr(box, side).reshape(len(box.lower), -1) for box in boxes] for side in ("lower", "upper")
+        )
+        self.box = (jnp.concatenate(lowers).max(0), jnp.concatenate(uppers).min(0)) if boxes else None
+        self.gram = None if boxes else self.rows.gram(jnp.ones_like(problem.d))
+
+    def _nearest(self, problem: Problem, multipliers: Array) -> tuple[Array, Array]:
+        """d − Aᵀλ, and x."""
+        z = problem.d - self.rows.adjoint(multipliers)
+        return z, z if self.box is None else clip(z, *self.box)
+
+    def _objective(self, problem: Problem, multipliers: Array) -> Array:
+        z, x = self._nearest(problem, multipliers)
+        return sums((z - x / 2) * x)[0] + support(multipliers, *self.bounds)
+
+    def _at(self, problem: Problem, multipliers: Array, objective: Array, damping: Array) -> _State:
+        return _State(
+            multipliers, self.rows.apply(self._nearest(problem, multipliers)[1]), objective, damping
+        )
+
+    def init(self, problem: Problem, y: Duals | None) -> _State:
+        multipliers, (lower, upper) = jnp.zeros_like(self.bounds[0]), self.bounds
+        if y is not None:
+            parts = zip(unflatten(self.pieces.split(y), self.pieces.blocks), self.pieces.blocks, strict=True)
+            multipliers = flatten([u for u, block in parts if not _is_box(block)], lower.dtype)
+            multipliers = jnp.where(jnp.isinf(jnp.where(multipliers > 0, upper, lower)), 0, multipliers)
+        damping = jnp.where(multipliers.any(), _WARM_DAMPING, _COLD_DAMPING).astype(lower.dtype)
+        return self._at(problem, multipliers, self._objective(problem, multipliers), damping)
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        (y, values, before, damping), (lower, upper) = state, self.bounds
+        z, x = self._nearest(problem, y)
+        gram = self.rows.gram((z == x).astype(x.dtype)) if self.gram is None else self.gram
+        above, below = values + y > upper, values + y < lower
+        active, unmet = above | below | (lower == upper), values - clip(values + y, lower, upper)
+        ridge = jnp.minimum(damping * length(unmet) / nonzero(problem.size), 1) + 16 * eps(y)
+        matrix = jnp.where(active & active[:, None], gram, 0) + jnp.diag(jnp.where(active, ridge, 1))
+        direction = positive_solver(matrix)(jnp.where(active, unmet + gram @ (y * ~active), -y))
+
+        trials = y + jnp.array(_LENGTHS, y.dtype)[:, None] * direction
+        trials = jnp.where((lower != upper) & ((above & (trials < 0)) | (below & (trials > 0))), 0, trials)
+        objectives = jax.vmap(lambda trial: self._objective(problem, trial))(trials)
+        objectives = jnp.where(jnp.isnan(objectives), jnp.inf, objectives)
+        noise = 16 * eps(y) * (jnp.abs(before) + (problem.size * problem.stretch) ** 2)
+        best = jnp.where(objectives[0] <= objectives.min() + noise, 0, jnp.argmin(objectives))
+        better = objectives[best] <= before + noise
+        damping = jnp.where(
+            better,
+            damping * jnp.array([1 / 3, 1, 3], y.dtype)[best],
+            10 * jnp.maximum(damping, _COLD_DAMPING),
+        )
+        return self._at(
+            problem, jnp.where(better, trials[best], y), jnp.where(better, objectives[best], before), damping
+        )
+
+    def read(self, problem: Problem, state: _State) -> Reading:
+        y, x = state.multipliers, self._nearest(problem, state.multipliers)[1]
+        unmet = state.values - clip(state.values + y, *self.bounds)
+        crossed = 0.0 if self.box is None else jnp.maximum(self.box[0] - self.box[1], 0).max()
+        return Reading(length(unmet), length(y), length(problem.d - x), crossed)
+
+    def iterate(self, problem: Problem, state: _State) -> State:
+        z, x = self._nearest(problem, state.multipliers)
+        rows, left, parts = iter(unflatten(state.multipliers, self.rows.blocks)), z - x, []
+        for block in self.pieces.blocks:
+            if not _is_box(block):
+                parts.append(next(rows))
+                continue
+            # The first box whose bound holds an entry takes its dual.
+            holds = (
+                jnp.where(
+                    left > 0, block.set.upper.reshape(len(block), -1), block.set.lower.reshape(len(block), -1)
+                )
+                == x
+            )
+            parts.append(holds * (left / nonzero(holds.sum(0).astype(x.dtype))))
+            left = jnp.where(holds.any(0), 0, left)
+        y = flatten(parts, x.dtype)
+        return State(x, self.pieces.merged(y), self.pieces.support(y), self.read(problem, state).residual)
+
+
+def _is_box(block: Block) -> bool:
+    return block.kind is Kind.DIRECT
+
+
+_MOST_ROWS = 256  # past this, a factorisation costs more than the first-order steps that it saves
+_MOST_ENTRIES = 2**22  # of the rows' matrix
+
+
+def _few_rows(structure: Structure) -> bool:
+    """The guess of the active rows is poor if they outnumber the variables, or if each leans on the next."""
+    if not structure.polyhedral or any(block.core is Monotone for block in structure.blocks):
+        return False
+    if structure.band is not None and structure.band.length > 2:
+        return False
+    rows, n = sum(block.rows for block in structure.blocks), structure.n
+    return 0 < rows <= min(_MOST_ROWS, 1.5 * n) and rows * n <= _MOST_ENTRIES
+
+
+def _plan(problem: Problem, _: None) -> Plan:
+    solver = Semismooth(problem)
+    return Plan(
+        solver, patience=40, resumes=False, entries=len(solver.bounds[0]) * problem.d.size, least_lanes=1
+    )
+
+
+OWN_ROWS = Method(lambda structure: not structure.shared and _few_rows(structure), _plan)
+BOUNDS_AND_FEW_ROWS = Method(_few_rows, _plan)

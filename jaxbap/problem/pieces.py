@@ -1,0 +1,103 @@
+"""Polyhedral blocks as linear ones, for the methods that work on rows: a simplex is sums and signs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap.numerics import dot, map_stacked
+from jaxbap.problem.block import Block, Kind
+from jaxbap.problem.problem import Duals, flatten, unflatten
+from jaxbap.problem.rescaled import Rescaled, rescaled_bounds
+from jaxbap.sets.base import Nature
+from jaxbap.sets.maps import Maps, Scale, apply, row_norms, transpose
+
+
+def _pieces(S: Rescaled, zeros: Array) -> list[tuple[Maps, Any, Nature]]:
+    """For each piece of one member: the maps that follow the member's own, its bounds, and its nature."""
+    found, offset = [], zeros if S.offset is None else S.offset
+    for form in S.set._pieces(zeros):  # type: ignore[attr-defined]
+        rows = row_norms((Scale(S.gain), *form.maps), zeros)
+        maps = (Scale(S.gain), *form.maps, Scale(1 / rows)) if form.maps else ()
+        found.append((maps, rescaled_bounds(form.core, S.unit * rows, apply(form.maps, offset)), form.nature))
+    return found
+
+
+class Pieces(eqx.Module):
+    """Linear `blocks` with the intersection of the `wholes`. Their duals are one flat vector."""
+
+    wholes: tuple[Block, ...]
+    parts: tuple[tuple[Block, ...], ...]  # of each whole
+    lower: Array
+    upper: Array
+
+    def __init__(self, wholes: Sequence[Block], dtype: Any) -> None:
+        def split(block: Block) -> tuple[Block, ...]:
+            if block.linear:
+                return (block,)
+            pieces = map_stacked(_pieces, len(block), block.set, jnp.zeros(block.shape, dtype))
+            return tuple(
+                Block(
+                    block.shared,
+                    block.maps + maps,
+                    bounds,
+                    block.joint,
+                    Kind.GENERAL if maps else block.kind,
+                    bounds.lower.shape,
+                    block.dimension,
+                    block.owners,
+                    nature,
+                    type(bounds),
+                )
+                for maps, bounds, nature in pieces
+            )
+
+        self.wholes, self.parts = tuple(wholes), tuple(map(split, wholes))
+        self.lower = flatten([block.set.lower for block in self.blocks], dtype)
+        self.upper = flatten([block.set.upper for block in self.blocks], dtype)
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for parts in self.parts for block in parts]
+
+    def merged(self, flat: Array) -> Duals:
+        """The duals of the wholes."""
+        duals = iter(unflatten(flat, self.blocks))
+
+        def pulled_back(whole: Block, part: Block) -> Array:
+            def one(maps: Maps, y: Array) -> Array:
+                return transpose(lambda z: apply(maps, z), whole.shape[1:], y)
+
+            return (
+                next(duals)
+                if whole.linear
+                else map_stacked(one, len(whole), part.maps[len(whole.maps) :], next(duals))
+            )
+
+        return [
+            sum(pulled_back(whole, part) for part in parts)
+            for whole, parts in zip(self.wholes, self.parts, strict=True)
+        ]
+
+    def split(self, y: Duals) -> Array:
+        """The inverse of `merged`."""
+
+        def one(S: Rescaled, y: Array) -> list[Array]:
+            pairs = zip(S.set._pieces(y), S.set._multipliers(y / S.gain), strict=True)  # type: ignore[attr-defined]
+            return [u * row_norms((Scale(S.gain), *form.maps), y) for form, u in pairs]
+
+        parts = (
+            [u] if whole.linear else map_stacked(one, len(whole), whole.set, u)
+            for whole, u in zip(self.wholes, y, strict=True)
+        )
+        return flatten([u for part in parts for u in part], self.lower.dtype)
+
+    def support(self, flat: Array) -> Array:
+        return support(flat, self.lower, self.upper)
+
+
+def support(y: Array, lower: Array, upper: Array) -> Array:
+    """δ*(y, C) for the box C."""
+    return dot(y, jnp.where(y > 0, upper, jnp.where(y < 0, lower, 0)))

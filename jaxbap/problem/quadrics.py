@@ -1,0 +1,61 @@
+"""A block of balls or ellipsoids as smooth inequalities f(x) ≤ 0, for the methods that use curvature."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap.numerics import map_stacked, nonzero
+from jaxbap.problem.block import Block
+from jaxbap.problem.rescaled import Rescaled
+
+
+class Quadrics(eqx.Module):
+    """f = (vᵀQv − level²) / (2 · level) for each member, with v = Lx − center.
+
+    Q's largest diagonal entry is 1, so that f is about the distance from the boundary.
+    """
+
+    block: Block
+    Q: Array  # matrices, or diagonals
+    center: Array
+    level: Array
+    hessians: Array  # LᵀQL, or its diagonal
+
+    def __init__(self, block: Block) -> None:
+        zeros = jnp.zeros(block.shape, block.joint.dtype)
+
+        def scaled(S: Rescaled, zeros: Array) -> tuple[Array, Array, Array]:
+            Q, center, level = S.set._quadric(zeros)  # type: ignore[attr-defined]
+            gain, offset = (S.gain + zeros).ravel(), zeros if S.offset is None else S.offset
+            Q = Q * gain * (gain if Q.ndim == 1 else gain[:, None])
+            top = nonzero(jnp.max(Q if Q.ndim == 1 else jnp.diag(Q)))
+            return Q / top, (center - offset).ravel() / (S.unit * gain), level / (S.unit * jnp.sqrt(top))
+
+        self.block = block
+        self.Q, self.center, self.level = map_stacked(scaled, len(block), block.set, zeros)
+        if self.Q.ndim == 2 and not block.mixes:
+            self.hessians = block.normals(self.Q.reshape(block.shape))
+        else:
+            identity = jnp.eye(block.dimension, dtype=zeros.dtype)
+            self.hessians = jax.vmap(lambda e: block.normals(self._times_Q(block.apply(e))), out_axes=1)(
+                identity
+            )
+
+    def _times_Q(self, v: Array) -> Array:
+        v = v.reshape(len(v), -1)
+        return (self.Q * v if self.Q.ndim == 2 else jnp.einsum("mi,mij->mj", v, self.Q)).reshape(
+            self.block.shape
+        )
+
+    def at(self, x: Array) -> tuple[Array, Array]:
+        """f, and its gradient in Lx."""
+        v = self.block.apply(x) - self.center.reshape(self.block.shape)
+        gradient = self._times_Q(v) * self.block.spread(1 / self.level)
+        return (
+            self.block.by_member(v * gradient) - self.level.clip(max=1 / jnp.finfo(x.dtype).eps ** 2)
+        ) / 2, gradient
+
+    def curvature(self, multipliers: Array) -> Array:
+        """The Hessian of multipliers · f, or its diagonal."""
+        return jnp.tensordot(multipliers / self.level, self.hessians, 1)

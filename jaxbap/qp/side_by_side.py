@@ -1,0 +1,185 @@
+"""Goldfarb and Idnani's method for many tiny polyhedra at once.
+
+The batch is the last axis of every array, where vector units reach it. A pivot is one rank-one update of a
+projector and a pseudo-inverse. That is four times as fast as the reflections of `active_set`, and less exact
+on nearly dependent rows, so the caller must check the result.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbap.numerics import eps, nonzero, precise, tree_map
+from jaxbap.tracing.lanes import Batch, as_batch
+
+_PIVOTS_A_VARIABLE = 8  # three times what hard problems take
+
+
+class Rows(NamedTuple):
+    """Project `point` onto lower ≤ Ax ≤ upper, for rows of length 1 or 0."""
+
+    A: Array
+    lower: Array
+    upper: Array
+    point: Array
+    guess: Array | None  # multipliers whose rows are likely to be active
+
+
+class _Basis(NamedTuple):
+    """The active rows, one in each used slot."""
+
+    P: Array  # the projector onto their null space
+    T: Array  # their pseudo-inverse, with a column for each slot
+    row: Array  # −1 in a free slot
+    sign: Array  # +1 at the upper bound, −1 at the lower, 0 in a free slot
+
+
+class _Search(NamedTuple):
+    basis: _Basis
+    x: Array
+    multipliers: Array  # by slot
+    row: Array  # that is being added
+    pending: Array  # its multiplier so far
+    done: Array
+    pivots: Array
+
+
+def _times(v: Array, M: Array) -> Array:
+    return (v[:, None] * M).sum(0)
+
+
+def _numbers(like: Array) -> Array:
+    return lax.broadcasted_iota(jnp.int32, like.shape, 0)
+
+
+def _take(table: Array, index: Array, axis: int = 0) -> Array:
+    return jnp.take_along_axis(table, index, axis, mode="promise_in_bounds")
+
+
+def _best(key: Array, *others: Array) -> tuple[Array, ...]:
+    """The largest key, its position, and the others there, in one kernel."""
+    operands = key, _numbers(key), *others
+    start = jnp.array(-jnp.inf, key.dtype), *(jnp.zeros((), a.dtype) for a in operands[1:])
+
+    def larger(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        wins = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return tuple(jnp.where(wins, u, v) for u, v in zip(a, b, strict=True))
+
+    return lax.reduce(operands, start, larger, (0,))
+
+
+def _candidate(A: Array, basis: _Basis, row: Array, sign: Array) -> tuple[Array, Array, Array]:
+    """A row is z plus r times the active rows. Returns z, r, and ‖z‖², which is 0 if it depends on them."""
+    a = sign * _take(A, row[None, None])[0]
+    z = _times(a, basis.P)
+    squares = (z * z).sum(0)
+    return z, _times(a, basis.T), jnp.where(squares > 16 * eps(z), squares, 0)
+
+
+def _exchanged(
+    basis: _Basis, add: Array, drop: Array, entering: tuple[Array, ...], leaving: Array
+) -> tuple[_Basis, Array]:
+    """The basis with the row `entering` (its number, sign, z and r) added, or the slot `leaving` freed."""
+    row, sign, z, r = entering
+    slot = (add | drop) & (_numbers(z) == jnp.where(add, _best(-jnp.abs(basis.sign))[1], leaving))
+    u = jnp.where(add, z, _take(basis.T, leaving[None, None], 1)[:, 0])
+    w = jnp.where(add | drop, u / (u * u).sum(0), 0)
+    P = basis.P + jnp.where(add, -w, w)[:, None] * u
+    T = jnp.where(slot & drop, 0, basis.T + w[:, None] * jnp.where(add, slot - r, -_times(u, basis.T)))
+    return _Basis(
+        P, T, jnp.where(slot, jnp.where(add, row, -1), basis.row), jnp.where(slot, sign * add, basis.sign)
+    ), slot
+
+
+def _on_face(rows: Rows, basis: _Basis, x: Array) -> tuple[Array, Array]:
+    """The projection onto the active rows, as a correction to x, and its multipliers."""
+    row = jnp.maximum(basis.row, 0)
+    bound = jnp.where(
+        basis.sign > 0, _take(rows.upper, row), jnp.where(basis.sign < 0, _take(rows.lower, row), 0)
+    )
+    N = (basis.sign[:, None] * _take(rows.A, row[:, None])).swapaxes(0, 1)
+    x += _times(rows.point - x, basis.P)
+    x -= _times(_times(x, N) - basis.sign * bound, basis.T.swapaxes(0, 1))
+    multipliers = _times(rows.point - x, basis.T)
+    return x, multipliers + _times(rows.point - x - _times(multipliers, N.swapaxes(0, 1)), basis.T)
+
+
+def _guessed(rows: Rows, cold: _Search) -> _Search:
+    """A start on the rows of the guess, less those whose multipliers come out negative."""
+    no, slot = jnp.zeros_like(cold.done), jnp.zeros_like(cold.row)
+
+    def add(carry: tuple[_Basis, Array]) -> tuple[_Basis, Array]:
+        basis, guess = carry
+        size, row, sign = _best(jnp.abs(guess), jnp.sign(guess))
+        z, r, squares = _candidate(rows.A, basis, row, sign)
+        basis = _exchanged(basis, (size > 0) & (squares > 0), no, (row, sign, z, r), slot)[0]
+        return basis, jnp.where(_numbers(guess) == row, 0, guess)
+
+    def drop(s: _Search) -> _Search:
+        x, multipliers = _on_face(rows, s.basis, s.x)
+        worst, leaving = _best(-multipliers)
+        basis = _exchanged(s.basis, no, worst > 0, (slot, s.pending, x, x), leaving)[0]
+        return s._replace(
+            basis=basis, x=x, multipliers=multipliers, done=~(worst > 0), pivots=s.pivots + (worst > 0)
+        )
+
+    basis, _ = lax.while_loop(lambda carry: jnp.any(carry[1] != 0), add, (cold.basis, rows.guess))
+    return lax.while_loop(lambda s: ~s.done.all(), drop, cold._replace(basis=basis))._replace(done=no)
+
+
+def _project(rows: Rows) -> tuple[Array, Array, Array]:
+    A, lower, upper, point, guess = rows
+    columns, size = A.swapaxes(0, 1), jnp.sqrt((point * point).sum(0))
+
+    def pivot(s: _Search) -> _Search:
+        values = _times(s.x, columns)
+        violation, sides = (
+            jnp.maximum(values - upper, lower - values),
+            jnp.where(values > upper, 1, -1).astype(A.dtype),
+        )
+        _, row, gap, sign = _best(
+            jnp.where((_numbers(values) == s.row) & (s.pending > 0), jnp.inf, violation), violation, sides
+        )
+        z, r, squares = _candidate(A, s.basis, row, sign)
+        ratio, blocker = _best(jnp.where(r > eps(r) ** 0.8, -jnp.maximum(s.multipliers, 0) / r, -jnp.inf))
+        full = jnp.where(squares > 0, gap / nonzero(squares), jnp.inf)
+        t, add = jnp.minimum(full, -ratio), full <= -ratio
+        # The worst violation is rounding if it is tiny, or that of an active row. An infinite step is a dead end.
+        done = s.done | ~(gap > 2 * eps(gap) * size) | (s.basis.row == row).any(0) | jnp.isinf(t)
+        t = jnp.where(done, 0, t)
+        basis, slot = _exchanged(s.basis, add & ~done, ~add & ~done, (row, sign, z, r), blocker)
+        multipliers = jnp.where(slot, add * (s.pending + t), s.multipliers - t * r)
+        return _Search(
+            basis,
+            s.x - t * z * (squares > 0),
+            multipliers,
+            row,
+            (s.pending + t) * ~add,
+            done,
+            s.pivots + ~s.done,
+        )
+
+    slots, zeros = _numbers(point), jnp.zeros_like(point)
+    identity, none = (slots == slots[:, None]).astype(A.dtype), jnp.zeros_like(slots[0])
+    start = _Search(
+        _Basis(identity, 0 * identity, 0 * slots - 1, zeros), point, zeros, none, zeros[0], none > 0, none
+    )
+    start = start if guess is None else _guessed(rows, start)
+    end = lax.while_loop(
+        lambda s: jnp.any(~s.done & (s.pivots < _PIVOTS_A_VARIABLE * len(point))), pivot, start
+    )
+    x, multipliers = _on_face(rows, end.basis, end.x)
+    signed = end.basis.sign * jnp.maximum(multipliers, 0)
+    return x, jnp.where(end.basis.row[:, None] == _numbers(lower), signed[:, None], 0).sum(0), end.pivots
+
+
+def project_tiny(rows: Rows) -> tuple[Array, Array, Array]:
+    """x, multipliers λ with x = point − λA, and the pivots taken once the guess was factorised."""
+
+    @precise
+    def side_by_side(batch: Batch) -> tuple[Array, Array, Array]:
+        last = tree_map(lambda a: jnp.moveaxis(a, 0, -1), batch.map(lambda rows: rows))
+        return tree_map(lambda a: jnp.moveaxis(a, -1, 0), _project(last))
+
+    return as_batch(side_by_side, rows)

@@ -1,0 +1,81 @@
+"""Isotonic regression: the nearest array whose entries never fall along an axis."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SHORT = 32  # up to this length, n² steps of plain arithmetic beat the 2n branching steps of the stack
+
+
+class _Pools(NamedTuple):
+    """A stack of pools of neighbours, of which `top` is open."""
+
+    means: Array
+    weights: Array
+    starts: Array
+    top: Array
+    read: Array  # the entries taken in
+
+
+def _pool_numbers(x: Array, w: Array) -> Array:
+    """For each entry of a vector, the number of its pool in the fit (pool adjacent violators)."""
+    n = len(x)
+
+    def step(_: int, pools: _Pools) -> _Pools:
+        """Merge the last two pools, or open the next."""
+        means, weights, starts, top, read = pools
+        merge = (top > 0) & (means[top - 1] > means[top])
+        push = ~merge & (read < n)
+        weight = weights[top - 1] + weights[top]
+        mean = means[top - 1] + weights[top] / weight * (means[top] - means[top - 1])
+        top = top + push - merge
+        at = jnp.where(merge | push, top, n)
+        return _Pools(
+            means.at[at].set(jnp.where(merge, mean, x[read % n]), mode="drop"),
+            weights.at[at].set(jnp.where(merge, weight, w[read % n]), mode="drop"),
+            starts.at[jnp.where(push, top, n)].set(read, mode="drop"),
+            top,
+            read + push,
+        )
+
+    pools = lax.fori_loop(0, 2 * n - 2, step, _Pools(x, w, jnp.zeros(n, jnp.int32), *jnp.int32([0, 1])))
+    starts = jnp.where(jnp.arange(n) <= pools.top, pools.starts, n)
+    return jnp.cumsum(jnp.zeros(n, jnp.int32).at[starts].set(1, mode="drop")) - 1
+
+
+def _by_pools(x: Array, w: Array | None, axis: int) -> Array:
+    @functools.partial(jnp.vectorize, signature="(n),(n)->(n)")
+    def fit(x: Array, w: Array) -> Array:
+        pool = _pool_numbers(*lax.stop_gradient((x, w)))
+        share = w / jax.ops.segment_sum(w, pool, len(x))[pool]
+        return jax.ops.segment_sum(share * x, pool, len(x))[pool]
+
+    w = jnp.ones_like(x) if w is None else w
+    return jnp.moveaxis(fit(jnp.moveaxis(x, axis, -1), jnp.moveaxis(w, axis, -1)), -1, axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _by_means(x: Array, axis: int) -> Array:
+    """Entry i is the largest, over j ≤ i, of the least mean of a run that starts at j."""
+
+    def shifted(a: Array, by: int, fill: float) -> Array:
+        widths = [(by, -by, 0) if k == axis else (0, 0, 0) for k in range(a.ndim)]
+        return lax.pad(a, jnp.array(fill, a.dtype), widths)
+
+    total = least = x
+    for k in range(1, x.shape[axis]):
+        total = total + shifted(x, -k, jnp.inf)
+        least = jnp.minimum(least, total * (1 / (k + 1)))
+    return lax.cummax(least, axis)
+
+
+@_by_means.defjvp
+def _(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: _by_pools(x, None, axis), primals, tangents)
+
+
+def isotonic(x: Array, weights: Array | None, axis: int) -> Array:
+    return _by_means(x, axis) if weights is None and x.shape[axis] <= _SHORT else _by_pools(x, weights, axis)

@@ -1,0 +1,1 @@
+"""How work is laid out for JAX: lanes for a batch, rare work in float64, and users' functions."""
