@@ -19,12 +19,17 @@ tree_map = jax.tree.map
 def precise(fn: Callable[P, T]) -> Callable[P, T]:
     """Trace `fn` with full-precision matrix products; an accelerator's default keeps three digits.
 
+    Promotion of dtypes and ranks is JAX's default here, however strict the caller's.
     JAX traces custom derivative and batching rules later, outside the caller's context, so each needs it too.
     """
 
     @functools.wraps(fn)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
             return fn(*args, **kwargs)
 
     return wrapped
