@@ -15,6 +15,7 @@ from jaxbap.engine.call import CheckedCall, check_call, stack_init
 from jaxbap.engine.one_point import answer, solve_one, trace_one
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, as_array, as_point, count
+from jaxbap.modes import in_standard_modes
 from jaxbap.problem.stacks import as_sets
 from jaxbap.sets.base import ConvexSet
 from jaxbap.solution import Solution, Trace, unstack
@@ -67,6 +68,7 @@ def _batch(
     return points, stack_init(init, call, size), call, chunk_size, mesh, progress
 
 
+@in_standard_modes
 def solve(
     point: Any,
     sets: Sets,
@@ -102,6 +104,7 @@ def solve(
     return _solve_one(*_single(point, sets, solver, init, **options), whole=True)
 
 
+@in_standard_modes
 def project(
     point: Any,
     sets: Sets,
@@ -116,8 +119,8 @@ def project(
 ) -> Any:
     """The `x` of `solve`.
 
-    Unless it converged, raises `ProjectionError`; under `jit`, `vmap` or `grad`, a runtime error with the
-    same text. With `throw=False`, returns the last iterate.
+    Unless it converged, raises `ProjectionError`; under `jit`, `vmap` or `grad`, a `RuntimeError` or a
+    `ValueError` with the same text. With `throw=False`, returns the last iterate.
 
     >>> bap.project([2.0, 2.0], [bap.Ball(), bap.Halfspace([1, 0], 0.6)]).round(3).tolist()
     [0.6, 0.8]
@@ -128,6 +131,7 @@ def project(
     return checked(result, sets, call.layout.dtype) if throw else result[0]
 
 
+@in_standard_modes
 def solve_batch(
     points: Any,
     sets: Sets,
@@ -153,6 +157,7 @@ def solve_batch(
     return solve_many(*_batch(points, sets, solver, init, chunk_size, mesh, progress, **options), whole=True)
 
 
+@in_standard_modes
 def project_batch(
     points: Any,
     sets: Sets,
@@ -180,6 +185,7 @@ def project_batch(
     return checked(result, sets, arguments[2].layout.dtype) if throw else result[0]
 
 
+@in_standard_modes
 def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: Init = None) -> Trace:
     """Take exactly `steps` steps, with no stopping rule, and record each.
 
@@ -198,6 +204,7 @@ def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: In
     return _trace_one(point, start, call, int(steps), True)[0]
 
 
+@in_standard_modes
 def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
     """Duals for `init`. Each step updates the one set, or row, that lowers the dual most (section 2.1).
 

@@ -1,6 +1,7 @@
 """Meshes. The solvers leave sharding to the compiler, so explicit mesh axes turn automatic around them."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -8,6 +9,8 @@ import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxbap.inputs import is_traced
+from jaxbap.modes import standard_modes
+from jaxbap.shards import on_each_shard, varying_axes
 
 T = TypeVar("T")
 
@@ -36,6 +39,26 @@ def automatic(mesh: Any) -> Any:
     return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
+def for_thread(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn` for a new thread, which inherits no context: with the caller's precision and default device."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def wrapped(*arguments: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device), standard_modes():
+            return fn(*arguments)
+
+    return wrapped
+
+
+def at_once(fn: Callable[..., T], *arguments: Any) -> T:
+    """`fn(*arguments)` outside the caller's traces and mesh, so that the result serves under any other."""
+    if jax.sharding.get_abstract_mesh().empty:
+        with jax.core.eval_context(), standard_modes():
+            return fn(*arguments)
+    with ThreadPoolExecutor(1) as pool:  # under `jit`, `set_mesh` refuses to leave the mesh
+        return pool.submit(for_thread(fn), *arguments).result()
+
+
 def with_automatic_axes(fn: Callable[..., T], *arguments: Any, over: tuple[str, ...] | None = None) -> T:
     """`fn(*arguments)`. If they live on an explicit mesh, results lead with the axes `over`, or are whole."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
@@ -44,12 +67,15 @@ def with_automatic_axes(fn: Callable[..., T], *arguments: Any, over: tuple[str, 
         *(jax.typeof(a).sharding.mesh for a in jax.tree.leaves(arrays)),
     ]
     mesh = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
-    if mesh is None:
-        return fn(*arguments)
 
-    def call(arrays: Any) -> T:
+    def combined(arrays: Any) -> T:
         return fn(*eqx.combine(arrays, rest))
 
+    def call(arrays: Any) -> T:
+        return on_each_shard(combined, arrays) if varying_axes(arrays) else combined(arrays)
+
+    if mesh is None:
+        return call(arrays)
     spec = PartitionSpec() if over is None else PartitionSpec(over)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(call, out_sharding=spec)(arrays)

@@ -1,8 +1,10 @@
 """Turn a failed solve into an error that gives the cause and the remedy."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jax import Array, lax
 
 from jaxbap.devices import with_automatic_axes
 from jaxbap.inputs import is_readable, is_traced
-from jaxbap.numerics import tree_map
+from jaxbap.numerics import precise, tree_map
 from jaxbap.problem.stacks import describe
 from jaxbap.problem.tolerance import FLOAT64_REMEDY
 from jaxbap.stopping import Status
@@ -36,8 +38,8 @@ def _merged(each: _Failure) -> _Failure:
 
     On shards this is two reductions, the second after the first: independent ones can deadlock on CPUs.
     """
-    index = jnp.arange(len(each.failed))
-    chosen = index == jnp.min(jnp.where(each.failed > 0, index, len(index)))
+    index = jnp.arange(size := each.failed.shape[0])
+    chosen = index == jnp.min(jnp.where(each.failed > 0, index, size))
     first = jnp.column_stack([index * each.points + each.first, each.status, each.steps, each.conflict])
     total = jnp.column_stack([each.failed, each.points, first * chosen[:, None]]).sum(0)
     return _Failure(*total[:5], total[5:])  # type: ignore[call-arg]
@@ -49,6 +51,7 @@ def _across_vmaps(failure: _Failure) -> _Failure:
 
 
 @_across_vmaps.def_vmap
+@precise
 def _(size: int, batched: Any, failure: _Failure) -> tuple[_Failure, _Failure]:
     each = tree_map(lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *a.shape)), failure, batched[0])
     return _across_vmaps(_merged(each)), tree_map(lambda _: False, failure)
@@ -93,20 +96,27 @@ def _explain(failure: _Failure, names: list[str], single: bool) -> str:
 
 
 def checked(answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype: Any) -> Any:
-    """The answer's x, if every status is `CONVERGED`. Under a transformation the error comes at run time."""
+    """The answer's x, if every status is `CONVERGED`. Under a transformation the error comes at run time.
+
+    It is raised as `equinox.error_if` does it, from a callback in a branch. That function itself takes only a
+    text known when tracing, which could name neither the point nor the sets. Its other modes are left to it.
+    """
     x, status, steps, conflict = answer
 
     def fail(failure: _Failure) -> NoReturn:
         names = [describe(*entry) for entry in enumerate(sets)]
         raise ProjectionError(_explain(tree_map(np.asarray, failure), names, dtype == np.float32))
 
-    if not status.size or (is_readable(status) and np.all(np.asarray(status) == Status.CONVERGED)):
+    if status.size == 0 or (is_readable(status) and np.all(np.asarray(status) == Status.CONVERGED)):
         return x
     failure = _summary(status, steps, conflict)
     if not is_traced(failure):  # the summary is whole in every process, so all of them raise
         return fail(failure) if failure.failed else x
 
     def check(failure: _Failure) -> Array:
+        if (mode := os.environ.get("EQX_ON_ERROR", "raise")) != "raise":
+            message = "A projection failed. solve gives its status."
+            return eqx.error_if(jnp.ones((), dtype), failure.failed > 0, message, on_error=mode)  # type: ignore[arg-type]
         result = jax.ShapeDtypeStruct((), bool)
         return lax.cond(
             failure.failed > 0, lambda: jax.pure_callback(fail, result, failure), lambda: jnp.array(True)
@@ -114,4 +124,4 @@ def checked(answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype:
 
     # Both x and its gradient depend on the check, so that the compiler keeps it.
     passed = with_automatic_axes(check, failure)
-    return tree_map(lambda leaf: leaf * passed, x)
+    return tree_map(lambda leaf: leaf * passed.astype(leaf.dtype), x)

@@ -46,6 +46,13 @@ def _seed(request):
 
 
 @pytest.fixture
+def strict():
+    """JAX's strict modes, in which some users run everything."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
 def data():
     if "JAXBAP_DATA" not in os.environ:
         pytest.skip("JAXBAP_DATA does not name the folder of outside test data")

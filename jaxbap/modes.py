@@ -1,0 +1,33 @@
+"""JAX's strict modes are checks on the caller's code. The library's own runs without them."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def standard_modes(point: Any = None) -> Iterator[None]:
+    """Allow promotion, and the transfer of tolerances and statuses. A point on the host stays guarded."""
+    on_device = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(point))
+    transfers = jax.transfer_guard("allow") if on_device else contextlib.nullcontext()
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), transfers:
+        yield
+
+
+def in_standard_modes(fn: Callable[P, T]) -> Callable[P, T]:
+    """`standard_modes` around a public call, whose first argument is the point."""
+    first = next(iter(inspect.signature(fn).parameters))
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with standard_modes(args[0] if args else kwargs.get(first)):
+            return fn(*args, **kwargs)
+
+    return wrapped
