@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxbap.devices import with_automatic_axes
+from jaxbap.devices import at_once, with_automatic_axes
 from jaxbap.inputs import Layout, as_point, count, has_per_point, is_per_point, is_traced
 from jaxbap.numerics import constant, precise, tree_map
 from jaxbap.problem.geometry import Geometry, measure
@@ -69,8 +69,7 @@ def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
     if key in _remembered:
         return _remembered[key][0]
     try:
-        with jax.core.eval_context():
-            factors = factorise(stacks, call.metric, solver, call.layout)
+        factors = at_once(factorise, stacks, call.metric, solver, call.layout)
     except jax.errors.UnexpectedTracerError:  # a user's function closes over traced values
         return factorise(stacks, call.metric, solver, call.layout)
     _remembered[key] = factors, [weakref.ref(owner, lambda _: _remembered.pop(key, None)) for owner in owners]
@@ -96,7 +95,7 @@ def check_call(
         for leaf in filter(is_per_point, jax.tree.leaves(owner, is_per_point)):
             if points is None:
                 raise ValueError(f"{name} has a PerPoint value, which needs solve_batch or project_batch")
-            if len(leaf.value) != points:
+            if leaf.value.shape[0] != points:
                 raise ValueError(
                     f"{name} has a PerPoint value of shape {leaf.value.shape} for {points} points"
                 )
