@@ -1,5 +1,7 @@
 """What a solve returns."""
 
+import dataclasses
+import json
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -92,3 +94,24 @@ class Trace(NamedTuple):
     x: Any
     dual_objective: Array  # the paper's h
     violation: Array
+
+
+def _structure_as_bytes(structure: Any) -> bytes:
+    return json.dumps(structure[-1]).encode()  # the indices, the one static field
+
+
+def _structure_from_bytes(data: bytes) -> Any:
+    """Equinox's static data for a solution with these indices."""
+    blank: Any = dict.fromkeys(field.name for field in dataclasses.fields(Solution))
+    solution = Solution(**blank | {"_indices": tuple(map(tuple, json.loads(data)))})
+    return jax.tree_util.flatten_one_level(solution)[1]
+
+
+# So that `jax.export` can serialise functions that return these.
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxbap.Solution",
+    serialize_auxdata=_structure_as_bytes,
+    deserialize_auxdata=_structure_from_bytes,
+)
+jax.export.register_namedtuple_serialization(Trace, serialized_name="jaxbap.Trace")

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbap.batches.progress import advance_bar, new_bar
@@ -22,6 +23,7 @@ from jaxbap.numerics import tree_map
 from jaxbap.problem.geometry import entries
 
 _CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
+_SYMBOLIC_CHUNK = 64  # points: a batch of symbolic size pays for whole chunks, and may turn out small
 
 
 def _default_chunk(call: CheckedCall) -> int:
@@ -41,6 +43,11 @@ def _default_chunk(call: CheckedCall) -> int:
     return max(1, budget // (call.layout.size + each))
 
 
+def _size(data: Any) -> Any:
+    """The number of points, which under `jax.export` may be symbolic."""
+    return jax.tree.leaves(data)[0].shape[0]
+
+
 def _padded(fn: Callable[[Any], Any], data: Any, size: int, multiple: int) -> Any:
     """`fn` on `size` points, padded to a multiple with copies of the last."""
     if size % multiple == 0:
@@ -51,16 +58,23 @@ def _padded(fn: Callable[[Any], Any], data: Any, size: int, multiple: int) -> An
 
 def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array | None) -> Any:
     """`fn` for each point, in equal chunks."""
-    size = len(jax.tree.leaves(data)[0])
+    size = _size(data)
     fewest = -(-size // chunk_size)
-    # Padding copies the whole batch, so look for a number of chunks that needs none.
-    chunks = next(itertools.chain((k for k in range(fewest, 2 * fewest) if size % k == 0), [fewest]))
 
     def one_chunk(chunk: Any) -> Any:
         result = jax.vmap(fn)(chunk)
         if bar is not None:
             advance_bar(bar, result[1] if isinstance(result, tuple) else result.status)
         return result
+
+    if is_symbolic_dim(size):  # only the number of chunks may be unknown: the lanes need a chunk's size
+        index = jnp.arange(size)
+        rows = jnp.minimum(jnp.arange(fewest)[:, None] * chunk_size + jnp.arange(chunk_size), index[-1])
+        results = lax.map(one_chunk, tree_map(lambda a: a[rows], data))
+        return tree_map(lambda a: a[index // chunk_size, index % chunk_size], results)
+
+    # Padding copies the whole batch, so look for a number of chunks that needs none.
+    chunks = next(itertools.chain((k for k in range(fewest, 2 * fewest) if size % k == 0), [fewest]))
 
     def all_chunks(data: Any) -> Any:
         results = lax.map(
@@ -85,21 +99,25 @@ def solve_many(
     own, (stacks, metric) = eqx.partition(marked, is_per_point, is_leaf=is_per_point)
     shared = dataclasses.replace(call, stacks=stacks, metric=metric)
     data = (points, init, tree_map(lambda leaf: leaf.value, own, is_leaf=is_per_point))
-    size, where = len(jax.tree.leaves(points)[0]), placement(points, mesh)
+    size, where = _size(points), placement(points, mesh)
+    if symbolic := is_symbolic_dim(size):
+        if where or progress:
+            raise ValueError(f"a batch of symbolic size {size} cannot be sharded, nor show its progress")
+        chunk_size = chunk_size or min(_default_chunk(call), _SYMBOLIC_CHUNK)
     chunk_size, bar = chunk_size or _default_chunk(call), new_bar(size) if progress else None
 
     def solve_part(data: Any) -> Any:
         return _solve_many(data, shared, chunk_size, where, bar, whole)
 
-    threads = 1 if where or progress else thread_count(size, data, call)
-    return solve_part(data) if threads == 1 else in_threads(solve_part, data, size, threads)
+    threads = 1 if where or progress or symbolic else thread_count(size, data, call)
+    return solve_part(data) if threads == 1 else in_threads(solve_part, data, call, threads, chunk_size)
 
 
 @eqx.filter_jit
 def _solve_many(data: Any, call: CheckedCall, chunk_size: int, where: Any, bar: Any, whole: bool) -> Any:
     """`data` holds the points, their warm starts, and the part of the call that is theirs."""
     shared, static = eqx.partition(call, eqx.is_array)
-    size = len(jax.tree.leaves(data)[0])
+    size = _size(data)
 
     def on_device(data: Any, shared: CheckedCall, bar: Array | None) -> Any:
         call = eqx.combine(shared, static)

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxbap.devices import for_thread
 from jaxbap.engine.call import CheckedCall
 from jaxbap.inputs import is_traced
 from jaxbap.numerics import tree_map
@@ -38,25 +38,26 @@ def _staging() -> bool:
     return is_traced(jax.device_put(0))
 
 
-@jax.jit(static_argnums=1)
-def _joined(parts: list[Any], size: int) -> Any:
-    def join(*arrays: Any) -> Any:
-        *others, last = arrays
-        return jnp.concatenate([*others, last[len(last) * len(arrays) - size :]])
+def in_threads(fn: Callable[[Any], Any], data: Any, call: CheckedCall, threads: int, chunk_size: int) -> Any:
+    """`fn` on equal parts of a batch, so that it compiles once. The last part may overlap the one before.
 
-    return tree_map(join, *parts)
-
-
-def in_threads(fn: Callable[[Any], Any], data: Any, size: int, threads: int) -> Any:
-    """`fn` on equal parts of a batch, so that it compiles once. The last part may overlap the one before."""
-    part, x64 = -(-size // threads), jax.enable_x64.value
+    A part is at most a chunk, unless that is not worth a call. An interrupt waits only for the parts at work.
+    """
+    assert call.factors is not None
     data = tree_map(np.asarray, data)
+    size = len(jax.tree.leaves(data)[0])
+    most = max(chunk_size, _LEAST_ENTRIES // entries(call.factors[0].blocks))
+    rounds = -(-size // (threads * most))
+    part = -(-size // (threads * rounds))
 
     def work(start: int) -> Any:
-        with jax.enable_x64(x64):  # a new thread does not inherit the caller's context
-            return jax.block_until_ready(fn(tree_map(lambda a: a[start : start + part], data)))
+        first = min(start, size - part)
+        result = fn(tree_map(lambda a: a[first : first + part], data))
+        return tree_map(lambda a: np.asarray(a)[start - first :], result)
 
-    with ThreadPoolExecutor(threads) as pool:
-        return _joined(
-            list(pool.map(work, [min(start, size - part) for start in range(0, size, part)])), size
-        )
+    pool = ThreadPoolExecutor(threads)
+    try:
+        parts = list(pool.map(for_thread(work), range(0, size, part)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.device_put(tree_map(lambda *arrays: np.concatenate(arrays), *parts))

@@ -63,6 +63,31 @@ def local():
     assert np.max(POINTS @ np.asarray(x)) == pytest.approx(1)
 
 
+def meshes():
+    """One list of sets under changing meshes, and within the caller's `shard_map`."""
+    a, spec = np.array([1.0, 2.0, -1.0]), PartitionSpec("points")
+    sets, exact = [bap.Hyperplane(a, 1)], POINTS - np.outer(POINTS @ a - 1, a) / 6
+    for devices in (jax.devices()[:2], jax.devices()[2:]):
+        with jax.set_mesh(Mesh(np.array(devices), ("points",))):
+            np.testing.assert_allclose(bap.project(POINTS[0], sets, bap.Dykstra()), exact[0], atol=1e-9)
+
+    def sharded(fn):
+        mesh = Mesh(np.array(jax.devices()), ("points",))
+        return jax.shard_map(fn, mesh=mesh, in_specs=(spec, PartitionSpec()), out_specs=spec)
+
+    plane = sharded(lambda points, b: bap.project_batch(points, bap.Hyperplane(a, b)))
+    np.testing.assert_allclose(plane(POINTS, 1.0), exact, atol=1e-9)
+
+    # Each shard has a radius of its own, and all share its factor.
+    balls = sharded(lambda data, factor: project(data[0], factor * data[1]))
+    gradient = jax.jit(jax.grad(lambda data, factor: (balls(data, factor) ** 2).sum(), (0, 1)))
+    (in_points, in_radii), in_factor = gradient((POINTS, RADII), 1.0)
+    inside = np.linalg.norm(POSITIVE, axis=1) < RADII
+    np.testing.assert_allclose(in_points, 2 * POSITIVE * inside[:, None], atol=1e-8)
+    np.testing.assert_allclose(in_radii, 2 * RADII * ~inside, atol=1e-8)
+    np.testing.assert_allclose(in_factor, 2 * RADII**2 @ ~inside, atol=1e-8)
+
+
 def worker(index):
     faulthandler.dump_traceback_later(150, exit=True)  # a hung worker must not outlive the test
     address = "127.0.0.1:7311"
@@ -93,5 +118,5 @@ def launch():
 
 if __name__ == "__main__":
     # One call site for both workers: on jax 0.12, collectives traced from different ones hang.
-    {"local": local, "launch": launch}.get(sys.argv[1], lambda: worker(int(sys.argv[1])))()
+    {"local": local, "meshes": meshes, "launch": launch}.get(sys.argv[1], lambda: worker(int(sys.argv[1])))()
     print("passed", flush=True)

@@ -90,9 +90,10 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name, worklo
     assert products or workload == "birkhoff"
 
 
-def test_on_four_devices():
+@pytest.mark.parametrize("checks", ["local", "meshes"])
+def test_on_four_devices(checks):
     command, environment = (
-        [sys.executable, "-m", "tests.batches.on_devices", "local"],
+        [sys.executable, "-m", "tests.batches.on_devices", checks],
         os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
     )
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)

@@ -1,0 +1,146 @@
+"""Calls within JAX's strict modes, its cache and its exporter; failure under `jit`; interrupts."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbap as bap
+from jaxbap.batches import chunks
+from tests.helpers import SOLVERS, full
+
+POINTS = np.float32([[0.9, 0.4, 0.1], [0, 0.3, 2]])
+EXACT = np.array([[0.5, 0.4, 0.1], [0.1, 0.4, 0.5]])
+SETS = [bap.Box(0, 0.5), bap.Hyperplane(np.ones(3), 1)]
+DYKSTRA = bap.Dykstra()
+
+
+@pytest.mark.parametrize("name", [name if name == "auto" else full(name) for name in SOLVERS])
+def test_strict_promotion(name, strict):
+    def second(point, total):
+        return bap.project(point, [SETS[0], bap.Hyperplane(np.ones(3), total)], SOLVERS[name])[1]
+
+    x, (gradient, slope) = jax.jit(jax.vmap(jax.value_and_grad(second, (0, 1)), (0, None)))(POINTS, 1.0)
+    np.testing.assert_allclose(x, EXACT[:, 1], atol=2e-4)
+    np.testing.assert_allclose(gradient, [[0, 0.5, -0.5], [-0.5, 0.5, 0]], atol=1e-4)
+    np.testing.assert_allclose(slope, 0.5, atol=1e-4)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    "convex_set",
+    [
+        bap.Simplex(axis=1),
+        bap.L1Ball(),
+        bap.Ball(),
+        bap.Ellipsoid(np.eye(4) + 1),
+        bap.PSDCone(),
+        bap.NuclearBall(),
+        bap.Monotone(),
+    ],
+    ids=lambda each: type(each).__name__,
+)
+def test_strict_promotion_changes_no_derivative(convex_set):
+    points = np.float32([[[1, 2], [0.5, -1]], [[3, 0], [1, 2]]])
+    points = points.reshape(2, 4) if isinstance(convex_set, bap.Ellipsoid) else points
+
+    def gradient():
+        return jax.grad(lambda points: (bap.project_batch(points, convex_set) ** 3).sum())(points)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        strictly = gradient()
+    np.testing.assert_array_equal(strictly, gradient())
+
+
+def test_a_transfer_guard_sees_only_the_point():
+    points, point, sets = jax.device_put((POINTS, POINTS[0], SETS))
+    with jax.transfer_guard("disallow"):
+        one, batch = bap.project(point, sets, DYKSTRA), bap.project_batch(points, SETS, DYKSTRA)
+        with pytest.raises(jax.errors.JaxRuntimeError, match="host-to-device"):
+            bap.project(POINTS[0], sets, DYKSTRA)
+    np.testing.assert_allclose([one, *batch], EXACT[[0, 0, 1]], atol=2e-4)
+
+
+def test_what_to_catch_under_jit():
+    project = jax.jit(lambda point: bap.project(point, SETS, DYKSTRA))
+    for _ in range(2):  # JAX raises one type on a first call, and another after a good one
+        with pytest.raises((RuntimeError, ValueError), match="INVALID: the point holds NaN"):
+            project(np.nan * POINTS[0]).block_until_ready()
+        np.testing.assert_allclose(project(POINTS[0]), EXACT[0], atol=2e-4)
+
+
+def test_equinox_may_turn_the_error_into_nan(monkeypatch):
+    monkeypatch.setenv("EQX_ON_ERROR", "nan")
+    project = jax.jit(lambda b: bap.project(POINTS[0], [SETS[0], bap.Hyperplane(np.ones(3), b)], DYKSTRA))
+    assert np.isnan(project(9.0)).all()  # the sets do not meet
+    np.testing.assert_allclose(project(1.0), EXACT[0], atol=2e-4)
+
+
+CACHED = """
+import sys, jax, jaxbap as bap
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def fit(x):
+    return bap.project(x, bap.Box(0, 1), bap.Dykstra(), throw=False)
+lowered = jax.jit(fit).lower(jax.numpy.ones(2))
+jax.monitoring.register_event_listener(lambda name, **_: print(name))
+lowered.compile()
+"""
+
+
+def test_without_throw_a_second_process_hits_the_persistent_cache(tmp_path):
+    def hits():
+        command = [sys.executable, "-c", CACHED, tmp_path]
+        return "cache_hits" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+    assert [hits(), hits()] == [False, True]
+
+
+def exported(fn, *arguments):
+    return jax.export.deserialize(jax.export.export(jax.jit(fn))(*arguments).serialize()).call
+
+
+def test_solve_exports():
+    solution = exported(lambda point: bap.solve(point, SETS, DYKSTRA), POINTS[0])(POINTS[1])
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, EXACT[1], atol=2e-4)
+    np.testing.assert_allclose(solution.x + sum(solution.duals), POINTS[1], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["dykstra", full("auto")])
+def test_a_batch_exports_with_a_symbolic_size(name):
+    def solve(points, radii):
+        return bap.solve_batch(points, bap.Ball(bap.PerPoint(radii)), SOLVERS[name])
+
+    (size,) = jax.export.symbolic_shape("size")
+    call = exported(solve, jax.ShapeDtypeStruct((size, 2), float), jax.ShapeDtypeStruct((size,), float))
+    radii = np.linspace(1, 4, 70)
+    np.testing.assert_allclose(call(np.full((70, 2), [3.0, 4.0]), radii).x, np.outer(radii, [0.6, 0.8]))
+
+
+def test_an_interrupt_stops_a_threaded_batch_within_a_chunk(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    points, solve, sizes = np.random.default_rng(0).normal(size=(100_003, 32)), chunks._solve_many, []
+    np.testing.assert_allclose(
+        bap.project_batch(points, SETS[0], chunk_size=2000), points.clip(0, 0.5), atol=1e-9
+    )
+
+    def interrupted(data, *arguments):
+        sizes.append(len(data[0]))
+        if len(sizes) == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return solve(data, *arguments)
+
+    monkeypatch.setattr(chunks, "_solve_many", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            bap.project_batch(points, SETS[0], chunk_size=2000)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert max(sizes) <= 2000 and sum(sizes) < len(points) / 4
