@@ -10,7 +10,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbap.batches.chunks import solve_many
-from jaxbap.devices import with_automatic_axes
 from jaxbap.engine.call import CheckedCall, check_call, stack_init
 from jaxbap.engine.one_point import solve_one, trace_one
 from jaxbap.errors import checked
@@ -20,6 +19,8 @@ from jaxbap.sets.base import ConvexSet
 from jaxbap.solution import Solution, Trace, unstack
 from jaxbap.solvers.base import Solver
 from jaxbap.solvers.greedy import Greedy
+from jaxbap.tracing.devices import with_automatic_axes
+from jaxbap.tracing.modes import in_standard_modes
 
 Sets = ConvexSet | Sequence[ConvexSet]
 Init = Solution | Sequence[Any] | None
@@ -67,6 +68,7 @@ def _batch(
     return points, stack_init(init, call, size), call, chunk_size, mesh, progress
 
 
+@in_standard_modes
 def solve(
     point: Any,
     sets: Sets,
@@ -102,6 +104,7 @@ def solve(
     return _solve_one(*_single(point, sets, solver, init, **options), whole=True)
 
 
+@in_standard_modes
 def project(
     point: Any,
     sets: Sets,
@@ -116,8 +119,8 @@ def project(
 ) -> Any:
     """The `x` of `solve`.
 
-    Unless it converged, raises `ProjectionError`; under `jit`, `vmap` or `grad`, a runtime error with the
-    same text. With `throw=False`, returns the last iterate.
+    Unless it converged, raises `ProjectionError`; under `jit`, `vmap` or `grad`, a `RuntimeError` or a
+    `ValueError` with the same text. With `throw=False`, returns the last iterate.
 
     >>> bap.project([2.0, 2.0], [bap.Ball(), bap.Halfspace([1, 0], 0.6)]).round(3).tolist()
     [0.6, 0.8]
@@ -128,6 +131,7 @@ def project(
     return checked(result, sets, call.layout.dtype) if throw else result[0]
 
 
+@in_standard_modes
 def solve_batch(
     points: Any,
     sets: Sets,
@@ -153,6 +157,7 @@ def solve_batch(
     return solve_many(*_batch(points, sets, solver, init, chunk_size, mesh, progress, **options), whole=True)
 
 
+@in_standard_modes
 def project_batch(
     points: Any,
     sets: Sets,
@@ -180,6 +185,7 @@ def project_batch(
     return checked(result, sets, arguments[2].layout.dtype) if throw else result[0]
 
 
+@in_standard_modes
 def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: Init = None) -> Trace:
     """Take exactly `steps` steps, with no stopping rule, and record each.
 
@@ -198,6 +204,7 @@ def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: In
     return _trace_one(point, start, call, int(steps), True)[0]
 
 
+@in_standard_modes
 def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
     """Duals for `init`. Each step updates the one set, or row, that lowers the dual most (section 2.1).
 

@@ -1,6 +1,5 @@
 """Check a call's arguments, and do once what all its points share."""
 
-import contextlib
 import dataclasses
 from typing import Any
 
@@ -8,7 +7,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxbap.devices import with_automatic_axes
 from jaxbap.engine.remembered import remembered
 from jaxbap.engine.sparsity import with_band
 from jaxbap.inputs import Layout, as_point, count, has_per_point, is_per_point, is_traced
@@ -24,6 +22,7 @@ from jaxbap.sets.base import ConvexSet
 from jaxbap.solution import Solution
 from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import Solver, check_solver
+from jaxbap.tracing.devices import at_once, with_automatic_axes
 
 
 class CheckedCall(eqx.Module):
@@ -72,8 +71,8 @@ def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
 
     def compute() -> Any:
         stacks, solver = tree_map(stand_in, (call.stacks, call.solver), is_leaf=is_per_point)
-        with jax.core.eval_context() if known else contextlib.nullcontext():
-            return factorise(stacks, call.metric, solver, call.band, call.layout, True)
+        arguments = stacks, call.metric, solver, call.band, call.layout, True
+        return at_once(factorise, *arguments) if known else factorise(*arguments)
 
     key = call.layout, jax.tree.structure(call.solver), jax.enable_x64.value
     return remembered(sets, key, matrices, compute) if known else compute()
@@ -98,7 +97,7 @@ def check_call(
         for leaf in filter(is_per_point, jax.tree.leaves(owner, is_per_point)):
             if points is None:
                 raise ValueError(f"{name} has a PerPoint value, which needs solve_batch or project_batch")
-            if len(leaf.value) != points:
+            if leaf.value.shape[0] != points:
                 raise ValueError(
                     f"{name} has a PerPoint value of shape {leaf.value.shape} for {points} points"
                 )

@@ -25,6 +25,7 @@ from jaxbap.sets.entrywise import Entrywise
 from jaxbap.sets.linear import Affine, Halfspace, Halfspaces, Hyperplane, Polyhedron
 from jaxbap.sets.maps import Sparse
 from jaxbap.sets.ordered import Simplex
+from jaxbap.tracing.devices import at_once
 
 _LEAST_ORDER = 32  # with fewer rows or variables, a dense factor is as quick
 _MOST_DENSITY = 0.1  # of a matrix that is given dense, for it to count as sparse
@@ -86,8 +87,7 @@ def _band(stacks: tuple[Stack, ...], layout: Layout) -> Band | None:
         if len(_bands) >= _PATTERNS:
             _bands.pop(next(iter(_bands)), None)
         try:
-            with jax.core.eval_context():
-                A = jax.device_get(_pattern(indices, shapes, layout))
+            A = jax.device_get(at_once(_pattern, indices, shapes, layout))
             _bands[key] = analyse(A.rows, A.columns, *A.shape)
         except NotImplementedError:  # a set has two matrices in a row
             _bands[key] = None

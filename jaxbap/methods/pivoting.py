@@ -9,13 +9,12 @@ from jaxbap.linalg import dense
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
 from jaxbap.numerics import eps, length
+from jaxbap.problem.block import entries
 from jaxbap.problem.pieces import Pieces
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.qp.active_set import project_polyhedron
 from jaxbap.qp.side_by_side import Rows, project_tiny
-from jaxbap.problem.block import entries
 from jaxbap.solvers.base import Plan, Reading, Solver, State
-
 
 _TINY, _TINY_ROWS = (
     12,

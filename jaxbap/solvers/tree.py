@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbap.devices import automatic
 from jaxbap.inputs import as_floats, is_readable
 from jaxbap.numerics import length, tree_map
 from jaxbap.problem.problem import Duals, Problem, owners
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.base import Plan, Solver, State, probe
 from jaxbap.solvers.halfspaces import extra_set, supporting
+from jaxbap.tracing.devices import automatic
 
 
 class Level(NamedTuple):

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbap.devices import as_mesh
 from jaxbap.problem.block import Block
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.halfspaces import as_qp
 from jaxbap.solvers.tree import ProductSpace, as_weights
+from jaxbap.tracing.devices import as_mesh
 
 
 def _as_tuples(node: Any) -> Any:
