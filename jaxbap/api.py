@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxbap.batches.chunks import solve_many
 from jaxbap.engine.call import CheckedCall, check_call, stack_init
+from jaxbap.engine.lazily import lazily
 from jaxbap.engine.one_point import solve_one, trace_one
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, as_array, as_point, count
@@ -29,8 +30,12 @@ MAX_TRACE_BYTES = 4 * 2**30
 
 
 @eqx.filter_jit
-def _solve_one(point: Any, init: Any, call: CheckedCall, whole: bool) -> Any:
+def _compiled(point: Any, init: Any, call: CheckedCall, whole: bool) -> Any:
     return with_automatic_axes(solve_one, point, init, call, False, whole)
+
+
+def _solve_one(point: Any, init: Any, call: CheckedCall, whole: bool) -> Any:
+    return lazily(lambda call: _compiled(point, init, call, whole), (point, init), call)
 
 
 _trace_one = eqx.filter_jit(functools.partial(with_automatic_axes, trace_one))

@@ -15,32 +15,24 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxbap.batches.progress import advance_bar, new_bar
 from jaxbap.batches.threads import in_threads, thread_count
-from jaxbap.engine.call import CheckedCall, factorise
+from jaxbap.engine.call import CheckedCall
+from jaxbap.engine.lazily import lazily
 from jaxbap.engine.one_point import solve_one
 from jaxbap.inputs import is_per_point
 from jaxbap.numerics import tree_map
 from jaxbap.problem.block import entries
 from jaxbap.tracing.devices import automatic, placement, with_automatic_axes
 
-_CHUNK_ENTRIES = 2**20  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
+_CHUNK_ENTRIES = 2**18  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
 _SYMBOLIC_CHUNK = 64  # points: a batch of symbolic size pays for whole chunks, and may turn out small
 
 
-def _default_chunk(call: CheckedCall) -> int:
-    if call.factors is None:  # each point has its own matrices and factors
-        stacks, metric = tree_map(
-            lambda leaf: (
-                jax.ShapeDtypeStruct(leaf.value.shape[1:], leaf.value.dtype) if is_per_point(leaf) else leaf
-            ),
-            (call.stacks, call.metric),
-            is_leaf=is_per_point,
-        )
-        factors = eqx.filter_eval_shape(factorise, stacks, metric, call.solver, call.band, call.layout, False)
-        each = sum(leaf.size for leaf in jax.tree.leaves(factors))
-    else:
-        each = entries(call.factors[0].blocks)
-    budget = _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 16)
-    return max(1, budget // (call.layout.size + each))
+def _entries_of_point(call: CheckedCall, own: Any) -> int:
+    """How many numbers each point has in memory. Its own matrices count twice, for their scaled copies."""
+    matrices = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(own))
+    if call.factors is None:
+        return call.layout.size * (1 + call.sets) + 2 * matrices
+    return call.layout.size + entries(call.factors[0].blocks)
 
 
 def _size(data: Any) -> Any:
@@ -100,17 +92,22 @@ def solve_many(
     shared = dataclasses.replace(call, stacks=stacks, metric=metric)
     data = (points, init, tree_map(lambda leaf: leaf.value, own, is_leaf=is_per_point))
     size, where = _size(points), placement(points, mesh)
+    each = _entries_of_point(call, data[2])
+    default = max(1, _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 16) // each)
     if symbolic := is_symbolic_dim(size):
         if where or progress:
             raise ValueError(f"a batch of symbolic size {size} cannot be sharded, nor show its progress")
-        chunk_size = chunk_size or min(_default_chunk(call), _SYMBOLIC_CHUNK)
-    chunk_size, bar = chunk_size or _default_chunk(call), new_bar(size) if progress else None
+        default = min(default, _SYMBOLIC_CHUNK)
+    chunk_size, bar = chunk_size or default, new_bar(size) if progress else None
 
     def solve_part(data: Any) -> Any:
-        return _solve_many(data, shared, chunk_size, where, bar, whole)
+        def run(call: CheckedCall) -> Any:
+            return _solve_many(data, call, chunk_size, where, bar, whole)
 
-    threads = 1 if where or progress or symbolic else thread_count(size, data, call)
-    return solve_part(data) if threads == 1 else in_threads(solve_part, data, call, threads, chunk_size)
+        return run(shared) if progress or where else lazily(run, data, shared)
+
+    threads = 1 if where or progress or symbolic else thread_count(size, each, data, call)
+    return solve_part(data) if threads == 1 else in_threads(solve_part, data, each, threads, chunk_size)
 
 
 @eqx.filter_jit

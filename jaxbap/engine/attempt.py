@@ -1,14 +1,15 @@
 """One attempt on one point: into the solvers' terms, a run, and back, with the checks at the answer's scale."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbap.engine.certificates import culprits, lower_bound
 from jaxbap.engine.loop import Outcome
-from jaxbap.numerics import eps, length, nonzero, select, sums
+from jaxbap.numerics import any_in_batch, eps, length, nonzero, select, sums
 from jaxbap.problem.coordinates import Coordinates, MeasuredSets
 from jaxbap.problem.masks import GAP, Masks
 from jaxbap.problem.problem import Duals, Problem
@@ -34,6 +35,8 @@ class Task(NamedTuple):
     solver: Solver
     factors: Any
     band: Any
+    max_steps: int | None
+    patient: bool  # whether there may be more than one pass
     whole: bool  # whether `violation` and `lower_bound` are wanted
     rounding: float  # of the user's data
 
@@ -97,12 +100,12 @@ def report(
     at_apex &= jnp.abs(outcome.support) <= conic * length(outcome.y) * length(problem.d)
     x, own = jnp.where(at_apex, 0, x), jnp.where(at_apex, typical, own)
 
-    violation = coordinates.violation(problem, outcome.x, skip_costly=True)
-    outside = violation
-    if any(block.costly for block in problem.blocks):  # a bound spares one more factorisation
-        outside = jnp.maximum(violation, 2 * outcome.residual + 4 * eps(x) * problem.norm)
-        violation = coordinates.violation(problem, outcome.x) if task.whole else violation
-    outside = (outside > tolerance.at(own)) & ~at_apex
+    # The residual bounds the violation, which is measured only if it is wanted or that bound is too weak.
+    violation = 4 * (outcome.residual + eps(x) * problem.norm)
+    doubtful = converged & ~at_apex & (violation > tolerance.at(own))
+    measure = functools.partial(coordinates.violation, problem, outcome.x)
+    violation = measure() if task.whole else lax.cond(any_in_batch(doubtful), measure, lambda: violation)
+    outside = ~at_apex & (violation > tolerance.at(own))
     lenient = (problem.credit > _MOST_CREDIT * own) & ~outcome.exact
     lenient &= tolerance.at(problem.credit) > 2 * tolerance.atol
     credit = jnp.where(lenient, _MOST_CREDIT / 2 * own, problem.credit / 10) * unit

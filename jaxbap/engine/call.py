@@ -37,6 +37,7 @@ class CheckedCall(eqx.Module):
     layout: Layout = eqx.field(static=True)
     sets: int = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
+    patient: bool = eqx.field(static=True, default=True)  # whether a point may have more than one pass
 
 
 @eqx.filter_jit

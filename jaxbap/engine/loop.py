@@ -108,21 +108,28 @@ def _end(stint: Stint, run: _Run) -> Outcome:
 
 def run_alone(stint: Stint) -> Outcome:
     """Under `vmap`, all points take as many steps as the slowest."""
+    if stint.plan.solver.exact:  # its one step needs no loop
+        start = _begin(stint)
+        return _end(stint, select(start.going, _advance(stint, start), start))
     return _end(stint, lax.while_loop(lambda run: run.going, lambda run: _advance(stint, run), _begin(stint)))
 
 
 def _lanes(problem: Problem, plan: Plan) -> int:
     """How many points to step together. A sweep has one set in hand at a time, or all rows of a matrix."""
     in_hand = sum(block.size // (1 if block.kind is Kind.ROWS else len(block)) for block in problem.blocks)
-    return lanes_for(plan.entries or max(in_hand, entries(problem.blocks) // 8), plan.least_lanes)
+    return plan.lanes or lanes_for(max(in_hand, entries(problem.blocks) // 8), plan.least_lanes)
 
 
 def run_in_lanes(stint: Stint, vmapped: bool) -> Outcome:
     """Under `vmap`, which `vmapped` promises, the points share a pool of lanes."""
-    lanes, problem = _lanes(stint.problem, stint.plan), stint.problem
+    lanes, problem, resumes = _lanes(stint.problem, stint.plan), stint.problem, stint.plan.resumes
 
     @precise
     def run(batch: Batch) -> Outcome:
+        if (
+            not resumes
+        ):  # a second-order method takes about as many steps on each point, so tiles waste little
+            return batch.in_tiles(run_alone, lanes)
         return batch.map(_end, drain(batch, _advance, lambda run: run.going, batch.map(_begin), lanes))
 
     return as_batch(run, stint, Outcome.unknown(problem, stint.steps) if vmapped else None)

@@ -31,7 +31,19 @@ def _task(point: Any, init: Any, call: CheckedCall, whole: bool) -> tuple[Task, 
     sets, flat = MeasuredSets(stacks, geometry, layout), layout.flatten(point)
     masks = Masks.of(constant(sets))
     task = Task(
-        flat, sets, metric, sets.reach(), masks, tolerance, solver, factors, call.band, whole, eps(flat)
+        flat,
+        sets,
+        metric,
+        sets.reach(),
+        masks,
+        tolerance,
+        solver,
+        factors,
+        call.band,
+        call.max_steps,
+        call.patient,
+        whole,
+        eps(flat),
     )
     return task, from_shown(*constant((sets, init)))
 
@@ -56,7 +68,7 @@ def solve_one(point: Any, init: Any, call: CheckedCall, vmapped: bool = False, w
     """The `Solution`; or unless `whole`, only what `project` needs of it."""
     task, start = _task(point, init, call, whole)
     fixed = constant(task)
-    progress = settle(fixed, start, init is not None, call.max_steps, vmapped)
+    progress = settle(fixed, start, init is not None, vmapped)
     near = pulled(fixed, progress.leeway)
     invalid, converged = progress.status == Status.INVALID, progress.status == Status.CONVERGED
     solved = Solved(

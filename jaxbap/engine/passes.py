@@ -28,7 +28,12 @@ class _Carry(NamedTuple):
     going: Array
 
 
-def _one_pass(task: Task, carry: _Carry, max_steps: int | None, warm: bool, batch: Batch) -> _Carry:
+class _Loop(NamedTuple):
+    carry: _Carry
+    passes: Array
+
+
+def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     """Run the solver for as long as its patience lasts, and rescue the point if it stalls."""
     before = carry.progress
     coordinates, problem, start = set_up(task, before)
@@ -39,7 +44,7 @@ def _one_pass(task: Task, carry: _Carry, max_steps: int | None, warm: bool, batc
     structure = Structure(problem.blocks, task.band, shared, batch.size == 1, problem.d.dtype)
     plan, finish = choose(task.solver, structure, problem, task.factors)
 
-    most = plan.max_steps if max_steps is None else max_steps
+    most = plan.max_steps if task.max_steps is None else task.max_steps
     plan = dataclasses.replace(plan, stride=next(k for k in range(plan.stride, 0, -1) if most % k == 0))
     first = min(plan.patience, max(most // 2, _LEAST_BEFORE_FINISH), most)
     allowance = jnp.minimum(first * _GROWTH**carry.stalls, 2**31 - 2**10).astype(jnp.int32)
@@ -50,7 +55,7 @@ def _one_pass(task: Task, carry: _Carry, max_steps: int | None, warm: bool, batc
     after = report(task, before, coordinates, problem, run_in_lanes(stint, batch.size > 1), finish is None)
 
     stalled = carry.going & (after.status == Status.MAX_STEPS)
-    if finish is not None or not problem.is_one_projection:
+    if task.patient and (finish is not None or not problem.is_one_projection):
         lanes = 1 if finish is None else finish.lanes(structure)
         after = rescue(task, after, stalled, finish, lanes, most, shared)
     stalled &= after.status == Status.MAX_STEPS
@@ -58,7 +63,7 @@ def _one_pass(task: Task, carry: _Carry, max_steps: int | None, warm: bool, batc
     return select(carry.going, _Carry(after, carry.stalls + stalled, going & (after.steps < most)), carry)
 
 
-def settle(task: Task, duals: Duals, warm: bool, max_steps: int | None, vmapped: bool) -> Progress:
+def settle(task: Task, duals: Duals, warm: bool, vmapped: bool) -> Progress:
     """Solve for one point from `duals`, which are zero unless `warm`. Has no derivative.
 
     `vmapped` promises that the point is mapped over, which saves tracing a loop that would be discarded.
@@ -66,21 +71,21 @@ def settle(task: Task, duals: Duals, warm: bool, max_steps: int | None, vmapped:
 
     @precise
     def run(batch: Batch) -> Progress:
-        def one_pass(loop: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
-            carry, passes = loop
-            return batch.map(
-                lambda data, carry: _one_pass(data[0], carry, max_steps, warm, batch), carry
-            ), passes + 1
+        def one_pass(loop: _Loop) -> _Loop:
+            carry = batch.map(lambda data, carry: _one_pass(data[0], carry, warm, batch), loop.carry)
+            return _Loop(carry, loop.passes + 1)
 
-        start = batch.map(lambda data: _Carry(Progress.starting(*data), jnp.int32(0), jnp.array(True)))
-        end, _ = lax.while_loop(
-            lambda loop: any_true(loop[0].going) & (loop[1] < _MOST_PASSES), one_pass, (start, jnp.int32(0))
-        )
-        return end.progress
+        def going(loop: _Loop) -> Array:
+            return any_true(loop.carry.going) & (loop.passes < _MOST_PASSES)
 
+        first = batch.map(lambda data: _Carry(Progress.starting(*data), jnp.int32(0), jnp.array(True)))
+        start = _Loop(first, jnp.int32(0))
+        return (lax.while_loop(going, one_pass, start) if patient else one_pass(start)).carry.progress
+
+    patient = task.patient
     progress = as_batch(run, (task, duals), Progress.starting(task, duals) if vmapped else None)
     # An infinite entry that stays off its bound however hard it pulls has no answer.
-    unheld = any_true(jnp.isinf(task.point)) & (progress.leeway > 1)
+    unheld = any_true(jnp.isinf(task.point)) & (progress.leeway > 1) & patient
     unsettled = (progress.status == AGAIN) | (progress.status == Status.MAX_STEPS)
     status = jnp.where(unsettled, jnp.where(unheld, Status.INVALID, Status.MAX_STEPS), progress.status)
     return progress._replace(status=status.astype(jnp.int32))

@@ -24,12 +24,15 @@ _SEARCH_STEPS = 200, 2000  # the least and the most; between them, as many as th
 def _measured(task: Task, finish: Finish | None, dtype: Any, geometry: Geometry | None = None) -> Task:
     """The task as the finish needs it: in `dtype`, and with its sparse matrices sparse."""
     sets = task.sets
-    if finish is None or (dtype == sets.layout.dtype and not finish.keeps_sparse):
+    if finish is None or (dtype == sets.layout.dtype and (not finish.keeps_sparse or task.band.essential)):
         return task
     layout = dataclasses.replace(sets.layout, dtypes=(np.dtype(dtype),) * len(sets.layout.dtypes))
     task = widened(task._replace(factors=None), dtype)
-    stacks = task.sets.stacks
-    geometry = geometry or measure(stacks, task.metric, layout, finish.keeps_sparse, task.rounding)
+    stacks, keep_sparse = (
+        task.sets.stacks,
+        finish.keeps_sparse or (task.band is not None and task.band.essential),
+    )
+    geometry = geometry or measure(stacks, task.metric, layout, keep_sparse, task.rounding)
     return task._replace(sets=MeasuredSets(stacks, geometry, layout))
 
 

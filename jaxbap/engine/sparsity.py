@@ -20,7 +20,7 @@ from jaxbap.problem.resolve import signature
 from jaxbap.problem.stacks import Stack
 from jaxbap.problem.tolerance import Tolerance
 from jaxbap.sets.base import Polyhedral
-from jaxbap.sets.composite import On, Preimage
+from jaxbap.sets.composite import On, Preimage, layers
 from jaxbap.sets.entrywise import Entrywise
 from jaxbap.sets.linear import Affine, Halfspace, Halfspaces, Hyperplane, Polyhedron
 from jaxbap.sets.maps import Sparse
@@ -34,11 +34,6 @@ _PATTERNS = 16  # that are remembered
 
 _ROWS = Affine, Halfspaces, Polyhedron
 _bands: dict[Any, Band | None] = {}
-
-
-def _layers(convex_set: Any) -> list[Any]:
-    """The set, and those that it wraps."""
-    return [convex_set, *_layers(convex_set.set)] if isinstance(convex_set, On | Preimage) else [convex_set]
 
 
 def _sparsified(convex_set: Any) -> Any:
@@ -112,11 +107,11 @@ def with_band(
     stacks: tuple[Stack, ...], metric: Any, layout: Layout
 ) -> tuple[tuple[Stack, ...], Band | None]:
     """The stacks, in which mostly zero matrices have become sparse if that pays, and their band if they have one."""
-    layers = [_layers(stack.set) for stack in stacks]
+    nested = [layers(stack.set) for stack in stacks]
     linear = all(
-        isinstance(inner, (Entrywise, Polyhedral, Halfspace, Hyperplane, *_ROWS)) for *_, inner in layers
+        isinstance(inner, (Entrywise, Polyhedral, Halfspace, Hyperplane, *_ROWS)) for *_, inner in nested
     )
-    functions = any(isinstance(s, Preimage) and callable(s.A) for each in layers for s in each)
+    functions = any(isinstance(s, Preimage) and callable(s.A) for each in nested for s in each)
     shape = () if metric is None else metric.value.shape[1:] if is_per_point(metric) else metric.shape
     if layout.size < _LEAST_ORDER or not linear or functions or shape not in ((), layout.shape):
         return stacks, None
@@ -131,7 +126,7 @@ def with_band(
         if not isinstance(A, Sparse)
     )
     many = any(
-        isinstance(s, Polyhedral) and not (isinstance(s, Simplex) and s.axis is None) for *_, s in layers
+        isinstance(s, Polyhedral) and not (isinstance(s, Simplex) and s.axis is None) for *_, s in nested
     )
     if dense > _MOST_DENSE_ENTRIES or not (
         any(isinstance(A, Sparse) for A in matrices) or (many and sum(map(len, stacks)) > 1)
@@ -140,4 +135,7 @@ def with_band(
     band = _band(sparse, layout)
     if band is None or not (band.narrow or any(map(_is_large, stacks))):
         return stacks, None
-    return sparse, dataclasses.replace(band, essential=any(map(_is_large, sparse)))
+    # Dense rows pay only if they are small, and not far outnumbered by bounds.
+    outnumbered = len(band.lone) > max(256, 8 * len(band.rows))
+    essential = outnumbered or any(map(_is_large, sparse)) or not any(isinstance(A, Sparse) for A in matrices)
+    return sparse, dataclasses.replace(band, essential=essential)

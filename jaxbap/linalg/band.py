@@ -36,7 +36,7 @@ class Band(eqx.Module):
     length: int = eqx.field(static=True)  # the number of them
     border: int = eqx.field(static=True)
     narrow: bool = eqx.field(static=True)  # whether it is far cheaper than a dense factor
-    essential: bool = eqx.field(static=True, default=False)  # whether the rows are too many to make dense
+    essential: bool = eqx.field(static=True, default=False)  # whether even first-order steps keep it sparse
 
     @property
     def entries(self) -> int:
@@ -120,7 +120,13 @@ def _terms(order: _Ordering, kept: np.ndarray, gone: np.ndarray, p: int, q: int)
     stride = before + width + len(border)
     in_band = i * stride + np.where(j < size, j - i // width * width + before, j - size + before + width)
     target = np.where(i < size, in_band, size * stride + (i - size) * len(border) + j - size)
-    needed = np.flatnonzero(np.where(i < size, (j <= i) | (j >= size), j >= size))
+    needed = np.flatnonzero(
+        np.where(
+            i < size,
+            (j >= size) | (j // width < i // width) | ((j // width == i // width) & (j >= i)),
+            j >= size,
+        )
+    )
     needed = needed[np.argsort(target[needed], kind="stable")]
     return nodes, *(a[needed] for a in (target, *factors))
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxbap.linalg.band import Band
-from jaxbap.linalg.system import Solve, System
+from jaxbap.linalg.system import IDLE, Solve, System
 from jaxbap.linalg.tridiagonal import block_tridiagonal
 from jaxbap.problem.block import Block
 from jaxbap.sets.maps import Sparse
@@ -61,6 +61,15 @@ class Banded(System):
             half = forward(r[:size])
             outer = one_by_one(lu_solve, schur, r[size:] - half @ edge)
             return jnp.append(backward(half - edge @ outer), outer)
+
+        return solve
+
+    def by_rows(self, give: Array, softness: Array) -> Callable[[Array], Array]:
+        assert self.band.by_rows
+        bordered, nodes = self._bordered(softness, 1 / (give + 1 / IDLE)), self.band.nodes
+
+        def solve(r: Array) -> Array:
+            return r.at[nodes].set(bordered(r.at[nodes].get(mode="fill", fill_value=0)), mode="drop")
 
         return solve
 

@@ -1,13 +1,16 @@
 """The system by one dense factorisation, of the rows or of the variables, whichever are fewer."""
 
-import jax
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.linalg.system import Solve, System, adjoint, apply
 from jaxbap.problem.block import Block, entries
 from jaxbap.problem.problem import flatten, unflatten
-from jaxbap.tracing.cholesky import positive_solver
+from jaxbap.tracing.cholesky import SMALL, positive_solver
+from jaxbap.tracing.lanes import lanes_for
 
 # The largest dense problems: the order of the factor, and the entries of the rows' matrix.
 _MOST_ORDER, _MOST_ENTRIES = 4096, 2**25
@@ -15,6 +18,11 @@ _MOST_ORDER, _MOST_ENTRIES = 4096, 2**25
 
 def fits(rows: int, n: int) -> bool:
     return min(rows, n) <= _MOST_ORDER and rows * n <= _MOST_ENTRIES
+
+
+def lanes(rows: int, n: int) -> int:
+    """How many points to factorise together. On a CPU, only small factors gain by it."""
+    return lanes_for(2**14) if min(rows, n) > SMALL else lanes_for(rows * n // 2)
 
 
 class Dense(System):
@@ -44,9 +52,15 @@ class Dense(System):
         return flatten([next(parts[block.mixes]) for block in self.blocks], parted[0].dtype)
 
     def gram(self, give: Array) -> Array:
-        """L diag(give) Lᵀ for the blocks that mix. Their own maps may be much quicker than their matrices."""
-        rows = jnp.concatenate([jnp.zeros((0, len(give)), give.dtype), *self.matrices])
-        return jax.vmap(lambda row: apply(self._blocks(True), row))(rows * give)
+        """L diag(give) Lᵀ for the blocks that mix."""
+        scaled = self._rows(give.dtype, len(give)) * jnp.sqrt(give)
+        return jnp.inner(scaled, scaled)
+
+    def _rows(self, dtype: Any, n: int) -> Array:
+        return jnp.concatenate([jnp.zeros((0, n), dtype), *self.matrices])
+
+    def by_rows(self, give: Array, softness: Array) -> Callable[[Array], Array]:
+        return positive_solver(self.gram(give) + jnp.diag(softness))
 
     def factor(self, H: Array, softness: Array) -> Solve:
         picking, mixing = self._blocks(False), self._blocks(True)
@@ -55,13 +69,13 @@ class Dense(System):
 
         if H.ndim == 1 and entries(mixing) <= len(H):
             give = 1 / (H + diagonal)
-            by_rows = positive_solver(self.gram(give) + jnp.diag(e))
+            by_rows = self.by_rows(give, e)
 
             def solve_mixing(rx: Array, ry: Array) -> tuple[Array, Array]:
                 dy = by_rows(apply(mixing, give * rx) - ry)
                 return give * (rx - adjoint(mixing, dy)), dy
         else:
-            rows = jnp.concatenate([jnp.zeros((0, len(H)), H.dtype), *self.matrices])
+            rows = self._rows(H.dtype, len(H))
             H = jnp.diag(H + diagonal) if H.ndim == 1 else H + jnp.diag(diagonal)
             by_variables = positive_solver(H + rows.T @ (rows / e[:, None]))
 

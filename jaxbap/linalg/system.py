@@ -37,6 +37,10 @@ class System(eqx.Module):
     def factor(self, H: Array, softness: Array) -> Solve:
         """H is a matrix, or its diagonal."""
 
+    @abc.abstractmethod
+    def by_rows(self, give: Array, softness: Array) -> Callable[[Array], Array]:
+        """The inverse of A diag(give) Aᵀ + diag(softness), for the rows A that have several entries."""
+
 
 def apply(blocks: Sequence[Block], x: Array) -> Array:
     return flatten([block.apply(x) for block in blocks], x.dtype)

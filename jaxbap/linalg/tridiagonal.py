@@ -12,7 +12,7 @@ from jaxbap.tracing.cholesky import Triangle
 def block_tridiagonal(rows: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """The functions r ↦ L⁻¹r and r ↦ L⁻ᵀr, where LLᵀ is the matrix. The first also takes columns.
 
-    `rows[i]` is the block left of the diagonal, unless there is one row in all, beside the lower triangle of
+    `rows[i]` is the block left of the diagonal, unless there is one row in all, beside the upper triangle of
     the block on it.
     """
     length, width, _ = rows.shape

@@ -135,7 +135,7 @@ def _applies(structure: Structure) -> bool:
     return given > 0 and small and not sparse and all(block.linear for block in blocks)
 
 
-def _plan(problem: Problem, splitting: Splitting) -> Plan:
+def _plan(problem: Problem, _: Structure, splitting: Splitting) -> Plan:
     # Between tests the steps run in float32, and a matrix product needs many lanes to reach its speed.
     return Plan(DouglasRachford(problem, splitting), stride=25, patience=500, least_lanes=64)
 

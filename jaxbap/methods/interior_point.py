@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxbap.linalg.band import Band
 from jaxbap.linalg.banded import Banded
-from jaxbap.linalg.dense import Dense
+from jaxbap.linalg.dense import Dense, lanes
 from jaxbap.linalg.system import IDLE, System
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
@@ -29,7 +29,7 @@ from jaxbap.tracing.lanes import lanes_for
 # A step then sees only the share θ² / softness of an error at a thin angle θ.
 _SOFTNESS = {"float32": 1e-5, "float64": 1e-12}
 _UNSEEN = 4  # times the last Newton step: twice for the angles that the softness hides, twice for degeneracy
-_TO_BOUNDARY = 0.995  # of the longest step that keeps s and λ positive
+_MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near the end, to converge faster
 
 
 class _State(NamedTuple):
@@ -73,15 +73,18 @@ class InteriorPoint(Solver):
 
     def _bounds(self) -> tuple[Array, Array, Array]:
         """The bounds as [−lower, upper], which of them have a slack, and which rows are equalities."""
-        zeros = jnp.zeros(sum(len(q.block) for q in self.quadrics), self.pieces.lower.dtype)
-        lower, upper = jnp.append(self.pieces.lower, zeros - jnp.inf), jnp.append(self.pieces.upper, zeros)
+        zeros, (lower, upper) = (
+            jnp.zeros(sum(len(q.block) for q in self.quadrics), self.pieces.dtype),
+            self.pieces.bounds(),
+        )
+        lower, upper = jnp.append(lower, zeros - jnp.inf), jnp.append(upper, zeros)
         bounds = jnp.stack([-lower, upper])
         finite = bounds < 1 / eps(bounds) ** 2  # no answer comes near a farther bound
         return jnp.where(finite, bounds, 0), finite & (lower != upper), lower == upper
 
     def _of_quadrics(self, y: Array) -> list[Array]:
         like = [q.level for q in self.quadrics]
-        return unflatten(y[len(self.pieces.lower) :], like)
+        return unflatten(y[entries(self.pieces.blocks) :], like)
 
     def _tangents(self, x: Array) -> _Tangents:
         system, values, gradients = self.system, [self.system.apply(x)], []
@@ -105,7 +108,7 @@ class InteriorPoint(Solver):
             given = flatten([self.pieces.split(flat), *shares], x.dtype)
         s, multipliers = bounds - _both(tangents.values), jnp.maximum(_both(given), 0)
         unmet = jnp.where(sided, jnp.minimum(s, multipliers), equal * s)
-        floor = jnp.maximum(jnp.abs(unmet).max(), eps(x) ** 2)
+        floor = jnp.maximum(jnp.abs(unmet).max(), eps(x))
         s = jnp.where(sided, jnp.maximum(s, floor), 1)
         multipliers = sided * jnp.maximum(multipliers, floor**2 / s)
         return _State(x, s, multipliers, equal * given, *jnp.full(2, jnp.inf, x.dtype))
@@ -118,7 +121,7 @@ class InteriorPoint(Solver):
             H = _added(H, quadrics.curvature(multipliers))
         delta = _SOFTNESS[x.dtype.name]
         w = lam / (s + delta * lam)  # the stiffness of each side
-        softness = jnp.where(equal, delta, 1 / (w[0] + w[1] + 1 / IDLE))
+        softness = jnp.where(equal, delta, jnp.where(sided.any(0), 1 / (w[0] + w[1]), IDLE))
         solve = system.factor(H, softness)
         rx, unmet = problem.d - x - system.adjoint(state.y), _both(values) - bounds
 
@@ -136,21 +139,21 @@ class InteriorPoint(Solver):
         predicted, ds, dlam, _ = newton(0)
         t = jnp.minimum(longest(ds, dlam), 1)
         centring = jnp.minimum(dot(s + t * ds, lam + t * dlam) / nonzero(gap), 1) ** 3
-        dx, ds, dlam, dnu = newton(centring * gap / count - t * ds * dlam)
-        t = jnp.minimum(_TO_BOUNDARY * longest(ds, dlam), 1)
+        dx, ds, dlam, dnu = newton(jnp.maximum(centring * gap / count, eps(x) ** 2) - t * ds * dlam)
+        t = jnp.minimum((1 - jnp.clip(jnp.sqrt(gap), *_MARGINS)) * longest(ds, dlam), 1)
 
         # The gap bounds the error of a feasible point, and the Newton step measures what infeasibility adds.
         s, lam = s + t * ds, lam + t * dlam
         residual = length(jnp.where(equal, unmet[1], sided * (unmet + state.s)))
         error = jnp.sqrt(2 * dot(s, lam)) + _UNSEEN * length(predicted) + residual
-        new = _State(x + t * dx, s, lam, nu + t * dnu, residual + jnp.sqrt(gap), error)
+        new = _State(x + t * dx, s, lam, nu + t * dnu, residual, error)
         return select(jnp.isfinite(error + length(dx)), new, state)
 
     def read(self, problem: Problem, state: _State) -> Reading:
         return Reading(state.residual, length(state.y), length(problem.d - state.x), error=state.error)
 
     def iterate(self, problem: Problem, state: _State) -> State:
-        rows = state.y[: len(self.pieces.lower)]
+        rows = state.y[: entries(self.pieces.blocks)]
         flat, curved, total = iter(self.pieces.merged(rows)), [], self.pieces.support(rows)
         for quadrics, multipliers in zip(self.quadrics, self._of_quadrics(state.y), strict=True):
             f, gradient = quadrics.at(state.x)
@@ -188,10 +191,10 @@ def _many_quadrics(structure: Structure) -> bool:
     return count >= _LEAST_QUADRICS and small and all(block.polyhedral for block in others)
 
 
-def _dense_plan(problem: Problem, _: None) -> Plan:
+def _dense_plan(problem: Problem, *_: Any) -> Plan:
     solver = InteriorPoint(problem)
     rows = sum(len(q.block) for q in solver.quadrics) + sum(map(len, solver.system.matrices))  # type: ignore[attr-defined]
-    return Plan(solver, patience=40, resumes=False, entries=rows * problem.d.size, least_lanes=1)
+    return Plan(solver, patience=40, resumes=False, lanes=lanes(rows, problem.d.size))
 
 
 class _Cold(InteriorPoint):

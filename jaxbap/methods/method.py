@@ -35,7 +35,7 @@ class Method(NamedTuple):
     """Every point starts with the first method of the table that applies."""
 
     applies: Callable[[Structure], bool]
-    plan: Callable[[Problem, Any], Plan]  # given what `prepare` returned
+    plan: Callable[[Problem, Structure, Any], Plan]  # given what `prepare` returned
     prepare: Callable[[tuple[Block, ...]], Any] = lambda blocks: None  # work on the matrices alone, done once
 
 
@@ -43,7 +43,7 @@ class Finish(NamedTuple):
     """A point that stalls goes on in float64 with the first finish that applies."""
 
     applies: Callable[[Structure, Problem], bool]
-    plan: Callable[[Problem, Any], Plan]  # given the structure's band
+    plan: Callable[[Problem, Band | None], Plan]  # given the structure's band
     probation: Callable[[Structure], int]  # see `Plan`: about as many first-order steps as the finish costs
     lanes: Callable[[Structure], int] = lambda structure: 1
     refutes: bool = False  # whether it finds contradictions by itself

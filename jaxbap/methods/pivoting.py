@@ -9,7 +9,7 @@ from jaxbap.linalg import dense
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
 from jaxbap.numerics import eps, length
-from jaxbap.problem.block import entries
+from jaxbap.tracing.lanes import lanes_for
 from jaxbap.problem.pieces import Pieces
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.qp.active_set import project_polyhedron
@@ -49,7 +49,8 @@ class Pivoting(Solver):
         return _State(problem.d, jnp.zeros_like(self.sizes), jnp.zeros_like(self.sizes), jnp.int32(1))
 
     def _bounds(self) -> tuple[Array, Array]:
-        return self.pieces.lower / self.sizes, self.pieces.upper / self.sizes
+        lower, upper = self.pieces.bounds()
+        return lower / self.sizes, upper / self.sizes
 
     def step(self, problem: Problem, state: _State) -> _State:
         noise = eps(self.A) * length(problem.d)
@@ -60,9 +61,7 @@ class Pivoting(Solver):
     def read(self, problem: Problem, state: _State) -> Reading:
         values, y = self.A @ state.x * self.sizes, state.multipliers
         # Probing with short duals keeps the rounding of long ones out of the residual.
-        residual = length(
-            jnp.clip(values + jnp.clip(y, -1, 1), self.pieces.lower, self.pieces.upper) - values
-        )
+        residual = length(jnp.clip(values + jnp.clip(y, -1, 1), *self.pieces.bounds()) - values)
         return Reading(
             residual,
             length(y),
@@ -106,13 +105,12 @@ def _tiny(structure: Structure) -> bool:
     return alone and structure.polyhedral and structure.n <= _TINY and structure.duals <= _TINY_ROWS
 
 
-def _tiny_plan(problem: Problem, _: Any) -> Plan:
-    # All lanes wait for the slowest, and 16 fill the vector units.
+def _tiny_plan(problem: Problem, *_: Any) -> Plan:
+    # All lanes wait for the slowest, and on a CPU 16 fill the vector units.
     return Plan(
         TinyPivoting(problem),
         resumes=False,
-        entries=problem.d.size * entries(problem.blocks) * 2,
-        least_lanes=16,
+        lanes=lanes_for(2**9),
     )
 
 

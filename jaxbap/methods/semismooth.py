@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.linalg.dense import Dense
+from jaxbap.linalg.band import Band
+from jaxbap.linalg.banded import Banded
+from jaxbap.linalg.dense import Dense, lanes
+from jaxbap.linalg.system import IDLE, System, adjoint, apply
 from jaxbap.methods.method import Method, Structure
-from jaxbap.numerics import clip, eps, length, nonzero, sums
-from jaxbap.problem.block import Block, Kind
-from jaxbap.problem.pieces import Pieces, support
+from jaxbap.numerics import clip, eps, length, nonzero
+from jaxbap.problem.block import Block, Kind, entries
+from jaxbap.problem.pieces import Pieces, bounds, support
 from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
 from jaxbap.sets.ordered import Monotone
 from jaxbap.solvers.base import Plan, Reading, Solver, State
@@ -34,36 +37,41 @@ class _State(NamedTuple):
 
 class Semismooth(Solver):
     pieces: Pieces
-    rows: Dense
+    rows: tuple[Block, ...]
+    system: System
     bounds: tuple[Array, Array]  # of the rows
     box: tuple[Array, Array] | None
     gram: Array | None  # of the rows, if no box changes it
     superlinear: ClassVar = True
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, band: Band | None) -> None:
         self.pieces, dtype = Pieces(problem.blocks, problem.d.dtype), problem.d.dtype
         boxes = [block.set for block in self.pieces.blocks if _is_box(block)]
         rows = [block for block in self.pieces.blocks if not _is_box(block)]
-        self.rows = Dense.of([block if block.mixes else Block.of_rows(block.matrix()) for block in rows])
-        self.bounds = flatten([b.set.lower for b in rows], dtype), flatten([b.set.upper for b in rows], dtype)
+        self.rows, self.bounds = tuple(rows), bounds(rows, dtype)
+        if boxes and band is not None and band.essential and band.by_rows and len(band.rows) == entries(rows):
+            self.system = Banded(self.pieces.blocks, band)
+        else:
+            self.rows = (Block.of_rows(jnp.concatenate([block.matrix() for block in rows])),)
+            self.system = Dense.of(list(self.rows))
         lowers, uppers = (
             [getattr(box, side).reshape(len(box.lower), -1) for box in boxes] for side in ("lower", "upper")
         )
         self.box = (jnp.concatenate(lowers).max(0), jnp.concatenate(uppers).min(0)) if boxes else None
-        self.gram = None if boxes else self.rows.gram(jnp.ones_like(problem.d))
+        self.gram = None if boxes else self.system.gram(jnp.ones_like(problem.d))  # type: ignore[attr-defined]
 
     def _nearest(self, problem: Problem, multipliers: Array) -> tuple[Array, Array]:
         """d − Aᵀλ, and x."""
-        z = problem.d - self.rows.adjoint(multipliers)
+        z = problem.d - adjoint(self.rows, multipliers)
         return z, z if self.box is None else clip(z, *self.box)
 
     def _objective(self, problem: Problem, multipliers: Array) -> Array:
         z, x = self._nearest(problem, multipliers)
-        return sums((z - x / 2) * x)[0] + support(multipliers, *self.bounds)
+        return (z - x / 2) @ x + support(multipliers, *self.bounds)
 
     def _at(self, problem: Problem, multipliers: Array, objective: Array, damping: Array) -> _State:
         return _State(
-            multipliers, self.rows.apply(self._nearest(problem, multipliers)[1]), objective, damping
+            multipliers, apply(self.rows, self._nearest(problem, multipliers)[1]), objective, damping
         )
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
@@ -78,12 +86,19 @@ class Semismooth(Solver):
     def step(self, problem: Problem, state: _State) -> _State:
         (y, values, before, damping), (lower, upper) = state, self.bounds
         z, x = self._nearest(problem, y)
-        gram = self.rows.gram((z == x).astype(x.dtype)) if self.gram is None else self.gram
         above, below = values + y > upper, values + y < lower
         active, unmet = above | below | (lower == upper), values - clip(values + y, lower, upper)
         ridge = jnp.minimum(damping * length(unmet) / nonzero(problem.size), 1) + 16 * eps(y)
-        matrix = jnp.where(active & active[:, None], gram, 0) + jnp.diag(jnp.where(active, ridge, 1))
-        direction = positive_solver(matrix)(jnp.where(active, unmet + gram @ (y * ~active), -y))
+        free, softness = (z == x).astype(x.dtype), jnp.where(active, ridge, IDLE)
+        solve = (
+            self.system.by_rows(free, softness)
+            if self.gram is None
+            else positive_solver(self.gram + jnp.diag(softness))
+        )
+        released = apply(
+            self.rows, free * adjoint(self.rows, y * ~active)
+        )  # as the idle rows' multipliers go to 0
+        direction = jnp.where(active, solve(unmet + released), -y)
 
         trials = y + jnp.array(_LENGTHS, y.dtype)[:, None] * direction
         trials = jnp.where((lower != upper) & ((above & (trials < 0)) | (below & (trials > 0))), 0, trials)
@@ -109,7 +124,11 @@ class Semismooth(Solver):
 
     def iterate(self, problem: Problem, state: _State) -> State:
         z, x = self._nearest(problem, state.multipliers)
-        rows, left, parts = iter(unflatten(state.multipliers, self.rows.blocks)), z - x, []
+        rows, left, parts = (
+            iter(unflatten(state.multipliers, [b for b in self.pieces.blocks if not _is_box(b)])),
+            z - x,
+            [],
+        )
         for block in self.pieces.blocks:
             if not _is_box(block):
                 parts.append(next(rows))
@@ -145,11 +164,9 @@ def _few_rows(structure: Structure) -> bool:
     return 0 < rows <= min(_MOST_ROWS, 1.5 * n) and rows * n <= _MOST_ENTRIES
 
 
-def _plan(problem: Problem, _: None) -> Plan:
-    solver = Semismooth(problem)
-    return Plan(
-        solver, patience=40, resumes=False, entries=len(solver.bounds[0]) * problem.d.size, least_lanes=1
-    )
+def _plan(problem: Problem, structure: Structure, _: None) -> Plan:
+    solver = Semismooth(problem, structure.band)
+    return Plan(solver, patience=40, resumes=False, lanes=lanes(len(solver.bounds[0]), structure.n))
 
 
 OWN_ROWS = Method(lambda structure: not structure.shared and _few_rows(structure), _plan)

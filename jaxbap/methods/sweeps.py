@@ -1,5 +1,7 @@
 """Dykstra's sweep, plain or accelerated: the method that takes any sets."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxbap.methods.method import Finish, Method, Structure
@@ -25,22 +27,22 @@ def _few_sets(structure: Structure) -> bool:
     return few and not all(block.aligned for block in structure.blocks)
 
 
-def _one_projection(problem: Problem, _: None) -> Plan:
+def _one_projection(problem: Problem, *_: Any) -> Plan:
     return Plan(
         BlockDykstra(), patience=8, max_steps=8, resumes=False
     )  # the first step solves it; the rest show that
 
 
-def _with_momentum(problem: Problem, _: None) -> Plan:
+def _with_momentum(problem: Problem, *_: Any) -> Plan:
     return Plan(Momentum(BlockDykstra()), stride=5, patience=400)
 
 
 ONE_PROJECTION = Method(is_one_set, _one_projection)
 COSTLY_SETS = Method(
     applies=lambda structure: any(block.costly for block in structure.blocks),
-    plan=lambda problem, _: Plan(Anderson(BlockDykstra()), patience=200),
+    plan=lambda problem, *_: Plan(Anderson(BlockDykstra()), patience=200),
 )
-FEW_SETS = Method(_few_sets, lambda problem, _: Plan(Anderson(BlockDykstra()), stride=4, patience=400))
+FEW_SETS = Method(_few_sets, lambda problem, *_: Plan(Anderson(BlockDykstra()), stride=4, patience=400))
 ANY_SETS = Method(lambda structure: True, _with_momentum)
 
 ONE_PROJECTION_IN_FLOAT64 = Finish(

@@ -48,7 +48,7 @@ def choose(
     """How to run `solver`, and what becomes of the points that stall. Only `Auto` has a finish."""
     if not isinstance(solver, Auto):
         return solver.plan(problem, factors), None
-    plan = _method(structure).plan(problem, factors)
+    plan = _method(structure).plan(problem, structure, factors)
     finish = next((finish for finish in FINISHES if finish.applies(structure, problem)), None)
     probation = 0 if finish is None else finish.probation(structure)
     patience = max(plan.patience, 4 * probation) if plan.resumes else plan.patience

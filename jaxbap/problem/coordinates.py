@@ -144,12 +144,10 @@ class Coordinates(eqx.Module):
         """A length of the solvers' as one in the user's metric."""
         return value * self.unit * jnp.sqrt(self.sets.geometry.metric.weight)
 
-    def violation(self, problem: Problem, x: Array, skip_costly: bool = False) -> Array:
+    def violation(self, problem: Problem, x: Array) -> Array:
         """The largest distance from x to a set, or to a row of one."""
 
         def largest(block: Block, scaling: Scaling) -> Array:
-            if skip_costly and block.costly:
-                return jnp.zeros((), x.dtype)
             gaps = block.apply(x) - block.project(block.apply(x))
             if block.linear and any(stage.mixes for stage in block.maps) and scaling.whitening is None:
                 by_set = jnp.abs(gaps).reshape(len(block.owners), -1 if gaps.size else 0)

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxbap.inputs import Layout, as_point, check_order, is_per_point, is_readable, parameter
 from jaxbap.numerics import largest_eigenvalue, precise
 from jaxbap.sets.maps import Maps, Matrix, Scale
+from jaxbap.tracing.cholesky import one_by_one
 from jaxbap.tracing.rare import where_needed, widened
 
 
@@ -70,8 +71,11 @@ _WELL_CONDITIONED = 1e3  # past this, float32 loses the tolerance in Cholesky's 
 
 
 def _triangles(dtype: Any, W: Array) -> tuple[Array, Array]:
-    R = jnp.linalg.cholesky(widened(W, dtype)).T
-    return R, solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+    def factorised(W: Array) -> tuple[Array, Array]:
+        R = jnp.linalg.cholesky(W).T
+        return R, solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+
+    return one_by_one(factorised, widened(W, dtype))
 
 
 @jax.custom_jvp

@@ -30,8 +30,7 @@ class Pieces(eqx.Module):
 
     wholes: tuple[Block, ...]
     parts: tuple[tuple[Block, ...], ...]  # of each whole
-    lower: Array
-    upper: Array
+    dtype: Any = eqx.field(static=True)
 
     def __init__(self, wholes: Sequence[Block], dtype: Any) -> None:
         def split(block: Block) -> tuple[Block, ...]:
@@ -55,12 +54,14 @@ class Pieces(eqx.Module):
             )
 
         self.wholes, self.parts = tuple(wholes), tuple(map(split, wholes))
-        self.lower = flatten([block.set.lower for block in self.blocks], dtype)
-        self.upper = flatten([block.set.upper for block in self.blocks], dtype)
+        self.dtype = dtype
 
     @property
     def blocks(self) -> list[Block]:
         return [block for parts in self.parts for block in parts]
+
+    def bounds(self) -> tuple[Array, Array]:
+        return bounds(self.blocks, self.dtype)
 
     def merged(self, flat: Array) -> Duals:
         """The duals of the wholes."""
@@ -92,10 +93,18 @@ class Pieces(eqx.Module):
             [u] if whole.linear else map_stacked(one, len(whole), whole.set, u)
             for whole, u in zip(self.wholes, y, strict=True)
         )
-        return flatten([u for part in parts for u in part], self.lower.dtype)
+        return flatten([u for part in parts for u in part], self.dtype)
 
     def support(self, flat: Array) -> Array:
-        return support(flat, self.lower, self.upper)
+        parts = zip(unflatten(flat, self.blocks), self.blocks, strict=True)
+        return sum(
+            (support(y, block.set.lower, block.set.upper) for y, block in parts), jnp.zeros((), self.dtype)
+        )
+
+
+def bounds(blocks: Sequence[Block], dtype: Any) -> tuple[Array, Array]:
+    """Those of linear blocks, flat."""
+    return flatten([b.set.lower for b in blocks], dtype), flatten([b.set.upper for b in blocks], dtype)
 
 
 def support(y: Array, lower: Array, upper: Array) -> Array:

@@ -63,8 +63,7 @@ def _best(key: Array, *others: Array) -> tuple[Array, ...]:
     start = jnp.array(-jnp.inf, key.dtype), *(jnp.zeros((), a.dtype) for a in operands[1:])
 
     def larger(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        wins = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return tuple(jnp.where(wins, u, v) for u, v in zip(a, b, strict=True))
+        return tuple(jnp.where(a[0] >= b[0], u, v) for u, v in zip(a, b, strict=True))
 
     return lax.reduce(operands, start, larger, (0,))
 

@@ -23,6 +23,7 @@ from jaxbap.sets.base import (
 )
 from jaxbap.sets.ordered import shrink_to_total
 from jaxbap.sets.secular import onto_diagonal, onto_ellipsoid
+from jaxbap.tracing.cholesky import one_by_one
 
 
 class _NormBall(Weighted):
@@ -171,7 +172,7 @@ class Ellipsoid(BuiltIn):
         return self.Q
 
     def _factorise(self) -> Any:
-        return None if self.Q.ndim == 1 else tuple(jnp.linalg.eigh(lax.stop_gradient(self.Q)))
+        return None if self.Q.ndim == 1 else tuple(one_by_one(jnp.linalg.eigh, lax.stop_gradient(self.Q)))
 
     def _prepared(self, factors: Any) -> ConvexSet:
         if factors is None:

@@ -155,6 +155,11 @@ class Preimage(ConvexSet):
         return super()._valid() & self.set._valid()
 
 
+def layers(convex_set: ConvexSet) -> list[Any]:
+    """The set, and those that it wraps."""
+    return [convex_set, *layers(convex_set.set)] if isinstance(convex_set, On | Preimage) else [convex_set]
+
+
 def is_linear(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
     """A spot check that a function on vectors is linear. A constant term fails it."""
     u, v = scattered(2 * size, dtype).reshape(2, size)

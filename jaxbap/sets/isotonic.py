@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-_SHORT = 32  # up to this length, n² steps of plain arithmetic beat the 2n branching steps of the stack
+_SHORT = 24  # up to this length, n² steps of plain arithmetic beat the 2n branching steps of the stack
 
 
 class _Pools(NamedTuple):
@@ -61,15 +62,25 @@ def _by_pools(x: Array, w: Array | None, axis: int) -> Array:
 def _by_means(x: Array, axis: int) -> Array:
     """Entry i is the largest, over j ≤ i, of the least mean of a run that starts at j."""
 
-    def shifted(a: Array, by: int, fill: float) -> Array:
-        widths = [(by, -by, 0) if k == axis else (0, 0, 0) for k in range(a.ndim)]
-        return lax.pad(a, jnp.array(fill, a.dtype), widths)
+    return _written_out(x, axis)
 
-    total = least = x
-    for k in range(1, x.shape[axis]):
-        total = total + shifted(x, -k, jnp.inf)
-        least = jnp.minimum(least, total * (1 / (k + 1)))
-    return lax.cummax(least, axis)
+
+@jax.jit(static_argnums=1)
+def _written_out(x: Array, axis: int) -> Array:
+    """As single slices, which XLA fuses into vector code over the other axes."""
+    slices, least = jnp.split(x, x.shape[axis], axis), []
+    for j, total in enumerate(slices):
+        least.append(total)
+        for count, entry in enumerate(slices[j + 1 :], 2):
+            total = lax.add(total, entry)
+            mean = lax.mul(total, np.asarray(1 / count, x.dtype))
+            least[j] = lax.select(lax.lt(mean, least[j]), mean, least[j])
+    fit = jnp.concatenate(least, axis)
+    for power in range((len(slices) - 1).bit_length()):  # a running maximum, by doubling
+        widths = [(2**power, -(2**power), 0) if k == axis else (0, 0, 0) for k in range(x.ndim)]
+        earlier = lax.pad(fit, jnp.array(-jnp.inf, x.dtype), widths)
+        fit = jnp.where(earlier > fit, earlier, fit)
+    return fit
 
 
 @_by_means.defjvp

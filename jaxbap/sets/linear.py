@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbap.inputs import check_dense, parameter
 from jaxbap.numerics import nonzero, norm
-from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Rule, check_fits, finite, project_by_solving
+from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, Rule, check_fits, finite, project_by_solving
 from jaxbap.sets.entrywise import BOUND_RULES, Bounds
 from jaxbap.sets.maps import Matrix, Sparse, as_matrix
 
@@ -73,6 +73,7 @@ class Hyperplane(_Row):
 
 class _Rows(ConvexSet):
     A: Any
+    _nature: ClassVar = Nature.INTERVALS
 
     def project(self, x: Any) -> Any:
         """The point of the set nearest to `x`."""

@@ -16,6 +16,7 @@ from jaxbap.inputs import check_order, parameter
 from jaxbap.numerics import any_in_batch, eps, nonzero, precise
 from jaxbap.sets.balls import L1Ball
 from jaxbap.sets.base import BuiltIn, Nature, check_scalar, finite, non_negative
+from jaxbap.tracing.cholesky import one_by_one
 
 
 def _symmetric(X: Array) -> Array:
@@ -37,7 +38,7 @@ def _divided_differences(w: Array, excess: Array, above: Array) -> Array:
 @jax.custom_jvp
 def _eigh(X: Array) -> tuple[Array, Array]:
     """`eigh` with a finite derivative, which only second derivatives of the projection use."""
-    w, V = jnp.linalg.eigh(X, symmetrize_input=False)
+    w, V = one_by_one(functools.partial(jnp.linalg.eigh, symmetrize_input=False), X)
     return w, V
 
 
@@ -52,7 +53,7 @@ def _(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def _svd(X: Array) -> tuple[Array, Array, Array]:
     """The thin `svd` of a tall matrix, X = U diag(s) Vᵀ, with a finite derivative."""
-    U, s, Vt = jnp.linalg.svd(X, full_matrices=False)
+    U, s, Vt = one_by_one(functools.partial(jnp.linalg.svd, full_matrices=False), X)
     return U, s, Vt.T
 
 

@@ -37,23 +37,25 @@ class Reading(NamedTuple):
 
 
 class Plan(eqx.Module):
-    """How the loop is to run a solver."""
+    """How the loop is to run a solver.
+
+    Attributes:
+        stride: the steps between tests for convergence.
+        patience: the steps before a point counts as stalled.
+        resumes: whether more steps can help a point that has stalled.
+        probation: if not 0, a finish awaits the point, which stalls early unless its residual falls well in
+            each window of so many steps.
+        lanes: the points to step together. By default as many as fit the cache, and at least `least_lanes`.
+    """
 
     solver: "Solver"
-    stride: int = eqx.field(static=True, default=1)  # steps between tests for convergence
-    patience: int = eqx.field(static=True, default=200)  # steps before a point counts as stalled
+    stride: int = eqx.field(static=True, default=1)
+    patience: int = eqx.field(static=True, default=200)
     max_steps: int = eqx.field(static=True, default=100_000)
-    least_lanes: int = eqx.field(
-        static=True, default=4, kw_only=True
-    )  # points to step together, however large
-    entries: int = eqx.field(
-        static=True, default=0, kw_only=True
-    )  # that a step has in hand, if not its duals
-    resumes: bool = eqx.field(
-        static=True, default=True, kw_only=True
-    )  # whether more steps help a stalled point
-    # Steps in which the residual must fall well, or the point counts as stalled early. 0 if no finish awaits it.
+    resumes: bool = eqx.field(static=True, default=True, kw_only=True)
     probation: int = eqx.field(static=True, default=0, kw_only=True)
+    lanes: int | None = eqx.field(static=True, default=None, kw_only=True)
+    least_lanes: int = eqx.field(static=True, default=4, kw_only=True)
 
 
 class Solver(eqx.Module):

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxbap.numerics import tree_map
 from jaxbap.tracing.lanes import Batch, as_batch
 
-_BY_INVERSE = 32  # up to this order, a call to LAPACK costs more than its arithmetic, so one must do
+_TINY = 4  # up to this order, plain arithmetic on the whole batch beats any call
+SMALL = 32  # up to this order, a call to LAPACK costs more than its arithmetic, so one must do
 
 
 def one_by_one(fn: Callable[..., Any], *arrays: Array) -> Any:
@@ -24,24 +24,35 @@ def one_by_one(fn: Callable[..., Any], *arrays: Array) -> Any:
     def together(batch: Batch) -> Any:
         return batch.map(lambda arrays: fn(*arrays))
 
-    def in_turn(batch: Batch) -> Any:
-        results = lax.map(lambda point: together(batch.take(point)), jnp.arange(batch.size)[:, None])
-        return tree_map(lambda a: a[:, 0], results)
-
     def by_platform(batch: Batch) -> Any:
         if batch.size == 1:
             return together(batch)
-        return lax.platform_dependent(cpu=lambda: in_turn(batch), default=lambda: together(batch))
+        return lax.platform_dependent(
+            cpu=lambda: batch.in_tiles(lambda arrays: fn(*arrays), 1), default=lambda: together(batch)
+        )
 
     return as_batch(by_platform, arrays)
 
 
 def _cholesky(A: Array) -> Array:
-    return lax.linalg.cholesky(A, symmetrize_input=False)
+    """Of the upper triangle, which is the lower one in LAPACK's order of storage, and so needs no copy."""
+    return lax.linalg.cholesky(A.T, symmetrize_input=False)
+
+
+def _written_out(A: Array) -> Array:
+    """`inverse_cholesky` by Gram and Schmidt's method in the inner product of A, entry by entry."""
+    n, W = len(A), []  # type: ignore[var-annotated]
+    for i in range(n):
+        shares = [sum(w[k] * A[k, i] for k in range(j + 1)) for j, w in enumerate(W)]
+        scale = lax.rsqrt(A[i, i] - sum(share**2 for share in shares))
+        W.append([-scale * sum(shares[j] * W[j][k] for j in range(k, i)) for k in range(i)] + [scale])
+    return jnp.array([row + [0] * (n - len(row)) for row in W], A.dtype).reshape(n, n)
 
 
 def inverse_cholesky(A: Array) -> Array:
     """The lower triangular W with W A Wᵀ = I. NaN unless A is positive definite."""
+    if len(A) <= _TINY:
+        return _written_out(A)
     return one_by_one(lambda A: solve_triangular(_cholesky(A), jnp.eye(len(A), dtype=A.dtype), lower=True), A)
 
 
@@ -52,23 +63,25 @@ class Triangle(NamedTuple):
 
     @classmethod
     def of(cls, A: Array) -> "Triangle":
-        """Reads only the lower triangle of A."""
-        return cls(inverse_cholesky(A) if len(A) <= _BY_INVERSE else one_by_one(_cholesky, A))
+        """Reads only the upper triangle of A."""
+        return cls(inverse_cholesky(A) if len(A) <= SMALL else one_by_one(_cholesky, A))
 
     @classmethod
     def identity(cls, order: int, dtype: Any) -> "Triangle":
         return cls(jnp.eye(order, dtype=dtype))
 
     def product(self, A: Array, B: Array) -> Array:
-        return A @ B
+        if not 0 < len(self.matrix) <= _TINY:
+            return A @ B
+        return sum(jnp.expand_dims(A[:, k], range(1, B.ndim)) * B[k] for k in range(len(B)))  # type: ignore[return-value]
 
     def solve(self, b: Array) -> Array:
-        if len(b) <= _BY_INVERSE:
+        if len(b) <= SMALL:
             return self.product(self.matrix, b)
         return one_by_one(functools.partial(solve_triangular, lower=True), self.matrix, b)
 
     def solve_transposed(self, b: Array) -> Array:
-        if len(b) <= _BY_INVERSE:
+        if len(b) <= SMALL:
             return self.product(self.matrix.T, b)
         return one_by_one(functools.partial(solve_triangular, lower=True, trans="T"), self.matrix, b)
 

@@ -35,6 +35,24 @@ class Batch(NamedTuple):
         axes = tree_map(lambda flag: 0 if flag else None, self.batched)
         return jax.vmap(one, (axes, *[0] * len(states)), axis_size=self.size)(self.arrays, *states)
 
+    def in_tiles(self, fn: Callable[[Any], S], lanes: int) -> S:
+        """`map`, for `lanes` points at a time. Each tile has loops of its own."""
+        if lanes >= self.size:
+            return self.map(fn)
+        tiles = -(-self.size // lanes)
+
+        def tile(start: Array) -> S:
+            return self._with(
+                lambda a: lax.dynamic_slice_in_dim(a, start, lanes, allow_negative_indices=False), lanes
+            ).map(fn)
+
+        def joined(a: Array) -> Array:
+            """The last tile overlaps the one before."""
+            a, overlap = a.reshape(tiles * lanes, *a.shape[2:]), tiles * lanes - self.size
+            return jnp.concatenate([a[:-lanes], a[overlap - lanes :]]) if overlap else a
+
+        return tree_map(joined, lax.map(tile, lanes * jnp.arange(tiles, dtype=jnp.int32)))
+
     def first(self) -> Any:
         """The data of the first point."""
         return eqx.combine(
@@ -42,8 +60,12 @@ class Batch(NamedTuple):
         )
 
     def take(self, points: Array) -> "Batch":
-        arrays = tree_map(lambda a, flag: _rows(a, points) if flag else a, self.arrays, self.batched)
-        return self._replace(arrays=arrays, size=len(points))
+        return self._with(lambda a: _rows(a, points), len(points))
+
+    def _with(self, part: Callable[[Array], Array], size: int) -> "Batch":
+        return self._replace(
+            arrays=tree_map(lambda a, flag: part(a) if flag else a, self.arrays, self.batched), size=size
+        )
 
 
 def as_batch(fn: Callable[[Batch], S], data: Any, like: S | None = None) -> S:
@@ -131,14 +153,5 @@ def drain(
 
 
 def in_tiles(fn: Callable[[Any], S], data: Any, lanes: int) -> S:
-    """`fn(data)`. Under `vmap` it takes `lanes` points at a time, each tile with loops of its own."""
-
-    def tile_by_tile(batch: Batch) -> S:
-        tiles = -(-batch.size // lanes)
-        if tiles <= 1:
-            return batch.map(fn)
-        points = jnp.arange(tiles * -(-batch.size // tiles)).reshape(tiles, -1)
-        result = lax.map(lambda tile: batch.take(tile).map(fn), points)
-        return tree_map(lambda a: a.reshape(points.size, *a.shape[2:])[: batch.size], result)
-
-    return as_batch(tile_by_tile, data)
+    """`fn(data)`. Under `vmap` it takes `lanes` points at a time."""
+    return as_batch(lambda batch: batch.in_tiles(fn, lanes), data)
