@@ -53,6 +53,13 @@ def strict():
 
 
 @pytest.fixture
+def float32():
+    """JAX's default, as most users run it."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
 def data():
     if "JAXBAP_DATA" not in os.environ:
         pytest.skip("JAXBAP_DATA does not name the folder of outside test data")

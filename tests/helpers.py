@@ -1,3 +1,4 @@
+import daqp
 import jax
 import numpy as np
 import pytest
@@ -70,3 +71,17 @@ class Compilations:
 
     def __exit__(self, *exception):
         jax.monitoring.unregister_event_duration_listener(self.listen)
+
+
+def by_daqp(point, A, lower, upper, weights=1.0):
+    """The projection onto lower <= Ax <= upper by an exact active-set solver."""
+    point, A, w = np.array(point, float), np.array(A, float), np.broadcast_to(weights, len(point)) * 1.0
+    lower, upper = (
+        np.broadcast_to(bound, len(A)).astype(float).clip(-1e30, 1e30) for bound in (lower, upper)
+    )
+    sense = np.where(lower == upper, 5, 0).astype(np.int32)
+    x, _, flag, _ = daqp.solve(
+        np.diag(w), -w * point, A, upper, lower, sense, primal_tol=1e-12, iter_limit=10**5
+    )
+    assert flag == 1
+    return x

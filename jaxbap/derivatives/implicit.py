@@ -50,7 +50,8 @@ def _(primals: Any, tangents: Any) -> Any:
 
     values, moved = eqx.filter_jvp(parts, (problem,), (tangents[0],))
     b, a, p = tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
-    sides = b + problem.adjoint(system.over_tau(p)), tree_map(jnp.subtract, a, p)
+    b += problem.adjoint(system.over_tau(p))
+    sides = b, tree_map(lambda a, p: a - p + 0 * b[0], a, p)  # JAX transposes only if each side is a tangent
     dx, u = lax.custom_linear_solve(
         system.product, sides, lambda _, r: system.solve(r), lambda _, r: system.solve_transposed(r)
     )

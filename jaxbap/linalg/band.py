@@ -15,7 +15,7 @@ from jax import Array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 MOST_ENTRIES = 2**23  # of the factor, and of the products that build it: 64 MiB each in float64
-_BORDERS = 0, 4, 16, 64, 256  # the numbers of the busiest nodes to try leaving out of the band
+_BORDERS = 0, 4, 16, 64, 256, 512  # the numbers of the busiest nodes to try leaving out of the band
 _FLOPS_A_TERM = 40  # a scattered addition takes as long as so much dense arithmetic
 
 

@@ -4,7 +4,7 @@ This is the paper's SHQP with curvature: the halfspaces are the sets' tangents, 
 metric. Each side of each row has a slack s > 0 and a multiplier λ > 0, and steps drive s·λ to zero.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -58,6 +58,7 @@ class InteriorPoint(Solver):
     quadrics: list[Quadrics]
     system: System  # of the pieces
     smooth: tuple[bool, ...] = eqx.field(static=True)  # by block
+    margin: ClassVar[float] = 1  # see `init`
 
     def __init__(self, problem: Problem, band: Band | None = None) -> None:
         self.smooth = tuple(issubclass(block.core, Quadric) for block in problem.blocks)
@@ -95,7 +96,7 @@ class InteriorPoint(Solver):
         return _Tangents(system, jnp.concatenate(values), gradients)
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
-        """Slacks and multipliers start no nearer to zero than the start is from being optimal."""
+        """Slacks and multipliers start no nearer to zero than `margin` times the start's distance from optimal."""
         bounds, sided, equal = self._bounds()
         x = problem.d if y is None else problem.d - problem.adjoint(y)
         tangents, given = self._tangents(x), jnp.zeros_like(bounds[0])
@@ -108,7 +109,7 @@ class InteriorPoint(Solver):
             given = flatten([self.pieces.split(flat), *shares], x.dtype)
         s, multipliers = bounds - _both(tangents.values), jnp.maximum(_both(given), 0)
         unmet = jnp.where(sided, jnp.minimum(s, multipliers), equal * s)
-        floor = jnp.maximum(jnp.abs(unmet).max(), eps(x))
+        floor = self.margin * jnp.maximum(jnp.abs(unmet).max(), eps(x))
         s = jnp.where(sided, jnp.maximum(s, floor), 1)
         multipliers = sided * jnp.maximum(multipliers, floor**2 / s)
         return _State(x, s, multipliers, equal * given, *jnp.full(2, jnp.inf, x.dtype))
@@ -139,7 +140,7 @@ class InteriorPoint(Solver):
         predicted, ds, dlam, _ = newton(0)
         t = jnp.minimum(longest(ds, dlam), 1)
         centring = jnp.minimum(dot(s + t * ds, lam + t * dlam) / nonzero(gap), 1) ** 3
-        dx, ds, dlam, dnu = newton(jnp.maximum(centring * gap / count, eps(x) ** 2) - t * ds * dlam)
+        dx, ds, dlam, dnu = newton(jnp.maximum(centring * gap / count, eps(x) ** 2) - ds * dlam)
         t = jnp.minimum((1 - jnp.clip(jnp.sqrt(gap), *_MARGINS)) * longest(ds, dlam), 1)
 
         # The gap bounds the error of a feasible point, and the Newton step measures what infeasibility adds.
@@ -199,6 +200,10 @@ def _dense_plan(problem: Problem, *_: Any) -> Plan:
 
 class _Cold(InteriorPoint):
     """Duals that have stalled are a worse start than none."""
+
+    margin: ClassVar = (
+        30  # degenerate rows have long multipliers, and a start below them takes thrice the steps
+    )
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
         return super().init(problem, None)

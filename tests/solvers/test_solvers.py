@@ -121,3 +121,9 @@ def test_warm_starts_cross_solvers_and_survive_changes_to_the_sets():
     changed = [bap.Ball(0.99, 0.2), bap.Box(-1, 0.7), *sets[2:]]  # one perturbed, one replaced
     warm = bap.solve(point, changed, init=[first.duals[0], None, *first.duals[2:]])
     assert_right(warm, point, changed)
+
+
+@pytest.mark.parametrize("solver", [bap.TwoLevelDykstra(shqp=False), full(bap.SimultaneousDykstra())])
+def test_plain_averaging_gets_a_million_steps(solver):
+    touching = [bap.Ball(1, [-1, 0]), bap.Ball(1, [1, 0])]
+    assert bap.solve([0.0, 1.0], touching, solver).steps == 1_000_000

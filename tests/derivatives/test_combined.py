@@ -1,0 +1,50 @@
+"""Derivatives where sets, maps and metrics combine."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbap as bap
+from benchmarks import mixes
+from tests.helpers import full
+
+VARIATION = [bap.Preimage(jnp.diff, bap.L1Ball(2)), bap.Ball(2)]
+
+
+@pytest.mark.parametrize(
+    ("point", "entry", "expected"),
+    [
+        ([2.2, -3.6, -0.3, -3.2, -0.1, 1.8, -2.8, 3.6], (0, 4), 0),
+        ([1.7, 1, -1.6, -0.5, 2.5, -2.1, -0.5, -0.8, -0.4, -2.2, -2.7, 5.1], (4, 11), -3 / 28),
+    ],
+)
+def test_total_variation_in_a_ball(point, entry, expected):
+    J = jax.jit(jax.jacfwd(lambda d: bap.project(d, VARIATION)))(np.array(point))
+    assert J[entry] == pytest.approx(expected, abs=1e-8)
+    np.testing.assert_allclose(J, J.T, atol=1e-8)
+
+
+@pytest.mark.parametrize("x64", [True, full(False)])
+def test_a_simplex_under_a_factor_covariance(x64):
+    rng = np.random.default_rng(0)
+    F, point = rng.normal(size=(30, 3)), 0.05 * rng.normal(size=30)
+    W = F @ F.T + np.diag(rng.uniform(0.01, 0.1, 30))
+
+    def both_modes(d):
+        x, forward = jax.linearize(lambda d: bap.project(d, bap.Simplex(), metric=W), d)
+        return x, jax.vmap(lambda e: (forward(e), *jax.linear_transpose(forward, d)(e)))(jnp.eye(30))
+
+    with jax.enable_x64(x64):
+        x, (columns, rows) = jax.jit(both_modes)(point)
+    free = np.eye(30)[np.asarray(x) > 1e-5]
+    Z = np.diff(free, axis=0).T  # spans the face that x is on
+    exact = Z @ np.linalg.solve(Z.T @ W @ Z, Z.T @ W)
+    for J in (columns.T, rows):
+        np.testing.assert_allclose(J, exact, atol=1e-6 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize("index", [3, *map(full, range(28, 40))])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_random_mix(index, dtype):
+    assert not mixes.failures(0, index, dtype)

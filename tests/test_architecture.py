@@ -1,0 +1,33 @@
+"""Imports run one way."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxbap
+
+# Each may import only those before it, as in the table of docs/architecture.md.
+ORDER = [
+    "numerics", "inputs", "stopping", "tracing", "sets", "problem", "linalg", "qp", "solvers", "methods",
+    "derivatives", "solution", "errors", "engine", "batches", "api", "training", "layer", "optax", "correlation",
+    "plot", "__init__", "__main__",
+]  # fmt: skip
+
+
+def test_imports_run_one_way_but_for_sets_that_solve():
+    root, upwards = Path(jaxbap.__file__).parent, set()
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
+                package, other, *_ = *name.split("."), "__init__"
+                if package == "jaxbap" and ORDER.index(other) > ORDER.index(own):
+                    upwards.add((path.relative_to(root).as_posix(), name))
+    assert upwards == {("sets/base.py", "jaxbap.api")}
+
+
+def test_the_library_imports_without_jaxopt():
+    program = "import sys; sys.modules['jaxopt'] = None; import jaxbap; jaxbap.SHQPDykstra()"
+    subprocess.run([sys.executable, "-c", program], check=True)
