@@ -15,7 +15,9 @@ import numpy as np
 import scipy.sparse
 
 import jaxbap as bap
-from benchmarks import workloads
+from benchmarks import maros_meszaros, workloads
+from benchmarks.matrices import conic
+from benchmarks.peers import moreau_compiled
 from benchmarks.timing import figure, row, table, timed
 
 Result = tuple[float, np.ndarray, str]  # seconds without compilation, the answer, and a remark
@@ -96,6 +98,22 @@ def sparse_osqp(per_row: int) -> Result:
     )
 
 
+def _horizon(stages: int) -> workloads.Workload:
+    return workloads.mpc(points=64, n=stages, sparse=True)
+
+
+def horizon(stages: int) -> Result:
+    w = _horizon(stages)
+    solutions, _, best, _ = timed(lambda: bap.solve_batch(w.points, w.sets), 0)
+    return best, np.asarray(solutions.x), f"{solutions.converged.sum()} of 64 converged"
+
+
+def horizon_moreau(stages: int) -> Result:
+    run = moreau_compiled(conic(_horizon(stages)), "ipm", tol=1e-9)
+    (X, _), _, best, _ = timed(run, 0)
+    return best, np.asarray(X), "ipm, tol=1e-9"
+
+
 def _bank() -> np.ndarray:
     return np.load(Path(os.environ["JAXBAP_DATA"]) / "correlation" / "bccd16.npz")["matrix"]
 
@@ -123,6 +141,12 @@ CASES: dict[str, list[tuple[Any, ...]]] = {
         ("jaxbap, 10 a row", sparse, 10),
         ("jaxbap, 20 a row", sparse, 20),
     ],
+    "horizon": [
+        ("jaxbap, 200 stages", horizon, 200),
+        ("Moreau, 200 stages", horizon_moreau, 200),
+        ("jaxbap, 2,000 stages", horizon, 2000),
+    ],
+    "maros-meszaros": [],  # a table of its own
     "bank": [("jaxbap", bank), ("NumPy Dykstra", bank_numpy)],
 }
 
@@ -146,3 +170,5 @@ def main(names: Sequence[str]) -> None:
                 remark += f"; differs from jaxbap by {np.linalg.norm(x - ours) / np.linalg.norm(ours):.0e}"
             ours = x if ours is None else ours
             row(name, label, figure(seconds), f"{memory:.2f}", remark)
+    if "maros-meszaros" in names:
+        maros_meszaros.main()

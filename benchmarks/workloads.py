@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import jaxbap as bap
 from jaxbap.inputs import is_per_point
@@ -57,13 +58,14 @@ def dc3_large(seed: int = 0, points: int = 128, n: int = 1000) -> Workload:
     return dc3(seed, points, n)
 
 
-def mpc(seed: int = 0, points: int = 1024, n: int = 20) -> Workload:
+def mpc(seed: int = 0, points: int = 1024, n: int = 20, sparse: bool = False) -> Workload:
     """A planar double integrator over `n` stages of (control, position, velocity)."""
     rng, dt = np.random.default_rng(seed), 0.2
     drift = np.kron([[1, dt], [0, 1]], np.eye(2))
     push = np.kron([[dt**2 / 2], [dt]], np.eye(2))
-    A = np.kron(np.eye(n), np.hstack([-push, np.eye(4)]))
-    A -= np.kron(np.eye(n, k=-1), np.hstack([np.zeros((4, 2)), drift]))
+    A = scipy.sparse.kron(scipy.sparse.eye(n), np.hstack([-push, np.eye(4)]), "csr")
+    A -= scipy.sparse.kron(scipy.sparse.eye(n, k=-1), np.hstack([np.zeros((4, 2)), drift]), "csr")
+    A = A if sparse else A.toarray()
     b = np.zeros((points, 4 * n))
     b[:, :4] = (rng.uniform(-1, 1, (points, 4)) * [1, 1, 0.5, 0.5]) @ drift.T
     limit = np.tile([1.0, 1, 2, 2, 1, 1], n)

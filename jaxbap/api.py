@@ -133,7 +133,7 @@ def project(
     sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
     point, start, call = _single(point, sets, solver, init, **options)
     result = _solve_one(point, start, call, whole=False)
-    return checked(result, sets, call.layout.dtype) if throw else result[0]
+    return checked(result, sets, call.layout.dtype, call.unbanded) if throw else result[0]
 
 
 @in_standard_modes
@@ -187,7 +187,7 @@ def project_batch(
     sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
     arguments = _batch(points, sets, solver, init, chunk_size, mesh, progress, **options)
     result = solve_many(*arguments, whole=False)
-    return checked(result, sets, arguments[2].layout.dtype) if throw else result[0]
+    return checked(result, sets, arguments[2].layout.dtype, arguments[2].unbanded) if throw else result[0]
 
 
 @in_standard_modes

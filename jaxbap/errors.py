@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbap.inputs import is_readable, is_traced
+from jaxbap.linalg.band import MOST_ENTRIES
 from jaxbap.numerics import precise, tree_map
 from jaxbap.problem.stacks import describe
 from jaxbap.problem.tolerance import FLOAT64_REMEDY
@@ -69,7 +70,7 @@ def _summary(status: Array, steps: Array, conflict: Array) -> _Failure:
     return with_automatic_axes(summarise, status, steps, conflict)
 
 
-def _explain(failure: _Failure, names: list[str], single: bool) -> str:
+def _explain(failure: _Failure, names: list[str], single: bool, unbanded: bool) -> str:
     cause = Status(int(failure.status))
     if cause is Status.INFEASIBLE:
         named = [names[i] for i in np.flatnonzero(failure.conflict)]
@@ -78,7 +79,8 @@ def _explain(failure: _Failure, names: list[str], single: bool) -> str:
         text += "Relax or remove one."
     elif cause is Status.INVALID:
         text = (
-            "the point holds NaN or infinity, or a traced or PerPoint parameter is not acceptable (NaN, "
+            "the point holds NaN or an infinity that no bound holds, or a traced or PerPoint parameter is "
+            "not acceptable (NaN, "
             "crossed bounds, a negative radius, an indefinite matrix, a Preimage function that is not "
             "linear), or a projection returned NaN. Check the inputs."
         )
@@ -87,6 +89,11 @@ def _explain(failure: _Failure, names: list[str], single: bool) -> str:
             f"not converged after {failure.steps} steps. The sets may meet at a thin angle, or barely at "
             "all. Raise max_steps, loosen rtol, or try Auto() or SHQPDykstra()."
         ) + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+        if unbanded:
+            text += (
+                " The sparse rows got first-order steps only: their pattern is traced, or their factor would "
+                f"pass the limit of {MOST_ENTRIES:,} entries."
+            )
     where = (
         f"{failure.failed} of {failure.points} points failed. Point {failure.first} is "
         if failure.points > 1
@@ -95,7 +102,9 @@ def _explain(failure: _Failure, names: list[str], single: bool) -> str:
     return f"{where}{cause.name}: {text} To get a status in place of this error, use solve or throw=False."
 
 
-def checked(answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype: Any) -> Any:
+def checked(
+    answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype: Any, unbanded: bool = False
+) -> Any:
     """The answer's x, if every status is `CONVERGED`. Under a transformation the error comes at run time.
 
     It is raised as `equinox.error_if` does it, from a callback in a branch. That function itself takes only a
@@ -105,7 +114,7 @@ def checked(answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype:
 
     def fail(failure: _Failure) -> NoReturn:
         names = [describe(*entry) for entry in enumerate(sets)]
-        raise ProjectionError(_explain(tree_map(np.asarray, failure), names, dtype == np.float32))
+        raise ProjectionError(_explain(tree_map(np.asarray, failure), names, dtype == np.float32, unbanded))
 
     if status.size == 0 or (is_readable(status) and np.all(np.asarray(status) == Status.CONVERGED)):
         return x

@@ -12,6 +12,7 @@ from jaxbap.engine.loop import Outcome
 from jaxbap.numerics import any_in_batch, eps, length, nonzero, select, sums
 from jaxbap.problem.coordinates import Coordinates, MeasuredSets
 from jaxbap.problem.masks import GAP, Masks
+from jaxbap.problem.pieces import support
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.problem.tolerance import Tolerance
 from jaxbap.solvers.base import Solver
@@ -20,7 +21,7 @@ from jaxbap.stopping import Status
 AGAIN = len(Status)  # a status of the engine's own: converged, but on terms that the answer shows too lenient
 
 _MOST_CREDIT = 100  # the tolerance counts the point's norm up to this many times the answer's
-_CONIC = 1e-10  # of ‖y‖‖d‖: a support below this is 0, to what a solver attains in float64
+_CONIC = 1e-14  # of ‖y‖‖d‖: a support below this is 0 to the rounding of float64
 
 
 class Task(NamedTuple):
@@ -98,6 +99,9 @@ def report(
     conic = max(_CONIC, 8 * eps(x)) if last_resort else _CONIC
     at_apex = converged & ~outcome.exact & (task.reach == 0) & (2 * own <= tolerance.at(typical))
     at_apex &= jnp.abs(outcome.support) <= conic * length(outcome.y) * length(problem.d)
+    for block, y in zip(problem.blocks, outcome.y, strict=True):
+        if block.linear:  # whose support has no rounding
+            at_apex &= support(y, block.set.lower, block.set.upper) == 0
     x, own = jnp.where(at_apex, 0, x), jnp.where(at_apex, typical, own)
 
     # The residual bounds the violation, which is measured only if it is wanted or that bound is too weak.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxbap.engine.remembered import remembered
-from jaxbap.engine.sparsity import with_band
+from jaxbap.engine.sparsity import Sparsity, with_band
 from jaxbap.inputs import Layout, as_point, count, has_per_point, is_per_point, is_traced
 from jaxbap.linalg.band import Band
 from jaxbap.methods.method import Structure
@@ -37,6 +37,7 @@ class CheckedCall(eqx.Module):
     layout: Layout = eqx.field(static=True)
     sets: int = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
+    unbanded: bool = eqx.field(static=True)  # see `Sparsity`
     patient: bool = eqx.field(static=True, default=True)  # whether a point may have more than one pass
 
 
@@ -103,10 +104,12 @@ def check_call(
                     f"{name} has a PerPoint value of shape {leaf.value.shape} for {points} points"
                 )
     stacks = gather(sets, layout, in_order=not isinstance(solver, Auto))
-    stacks, band = with_band(stacks, metric, layout) if isinstance(solver, Auto) else (stacks, None)
+    stacks, band, unbanded = (
+        with_band(stacks, metric, layout) if isinstance(solver, Auto) else Sparsity(stacks)
+    )
     tolerance = Tolerance.of(rtol, atol, layout.dtype)
     max_steps = None if max_steps is None else min(count(max_steps, "max_steps", least=0), 2_000_000_000)
-    call = CheckedCall(stacks, solver, metric, tolerance, None, band, layout, len(sets), max_steps)
+    call = CheckedCall(stacks, solver, metric, tolerance, None, band, layout, len(sets), max_steps, unbanded)
     return dataclasses.replace(call, factors=_shared_factors(call, sets))
 
 

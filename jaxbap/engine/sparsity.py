@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -103,10 +103,15 @@ def _is_large(stack: Stack) -> bool:
     )
 
 
-def with_band(
-    stacks: tuple[Stack, ...], metric: Any, layout: Layout
-) -> tuple[tuple[Stack, ...], Band | None]:
-    """The stacks, in which mostly zero matrices have become sparse if that pays, and their band if they have one."""
+class Sparsity(NamedTuple):
+    stacks: tuple[Stack, ...]  # in which mostly zero matrices have become sparse, if that pays
+    band: Band | None = None
+    unbanded: bool = (
+        False  # whether the rows are sparse, but their pattern is traced or their factor too large
+    )
+
+
+def with_band(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Sparsity:
     nested = [layers(stack.set) for stack in stacks]
     linear = all(
         isinstance(inner, (Entrywise, Polyhedral, Halfspace, Hyperplane, *_ROWS)) for *_, inner in nested
@@ -114,7 +119,7 @@ def with_band(
     functions = any(isinstance(s, Preimage) and callable(s.A) for each in nested for s in each)
     shape = () if metric is None else metric.value.shape[1:] if is_per_point(metric) else metric.shape
     if layout.size < _LEAST_ORDER or not linear or functions or shape not in ((), layout.shape):
-        return stacks, None
+        return Sparsity(stacks)
 
     sparse = tuple(
         stack if len(stack) > 1 else Stack(_sparsified(stack.set), stack.indices) for stack in stacks
@@ -131,11 +136,11 @@ def with_band(
     if dense > _MOST_DENSE_ENTRIES or not (
         any(isinstance(A, Sparse) for A in matrices) or (many and sum(map(len, stacks)) > 1)
     ):
-        return stacks, None
+        return Sparsity(stacks)
     band = _band(sparse, layout)
     if band is None or not (band.narrow or any(map(_is_large, stacks))):
-        return stacks, None
+        return Sparsity(stacks, unbanded=band is None)
     # Dense rows pay only if they are small, and not far outnumbered by bounds.
     outnumbered = len(band.lone) > max(256, 8 * len(band.rows))
     essential = outnumbered or any(map(_is_large, sparse)) or not any(isinstance(A, Sparse) for A in matrices)
-    return sparse, dataclasses.replace(band, essential=essential)
+    return Sparsity(sparse, dataclasses.replace(band, essential=essential))

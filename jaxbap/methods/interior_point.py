@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxbap.linalg.band import Band
 from jaxbap.linalg.banded import Banded
-from jaxbap.linalg.dense import Dense, lanes
+from jaxbap.linalg.dense import Dense, fits, lanes
 from jaxbap.linalg.system import IDLE, System
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
@@ -145,7 +145,7 @@ class InteriorPoint(Solver):
 
         # The gap bounds the error of a feasible point, and the Newton step measures what infeasibility adds.
         s, lam = s + t * ds, lam + t * dlam
-        residual = length(jnp.where(equal, unmet[1], sided * (unmet + state.s)))
+        residual = length(jnp.where(equal, unmet[1], sided * jnp.maximum(unmet, 0)))
         error = jnp.sqrt(2 * dot(s, lam)) + _UNSEEN * length(predicted) + residual
         new = _State(x + t * dx, s, lam, nu + t * dnu, residual, error)
         return select(jnp.isfinite(error + length(dx)), new, state)
@@ -177,6 +177,7 @@ def _added(A: Array, B: Array) -> Array:
     return A + B if A.ndim == B.ndim else sum(jnp.diag(M) if M.ndim == 1 else M for M in (A, B))  # type: ignore[return-value]
 
 
+_FINISH_STEPS = 200  # degenerate linear programmes take up to 60
 _LEAST_QUADRICS = 4  # fewer are quicker by sweeps
 _MOST_ORDER, _MOST_ENTRIES = 512, 2**22  # of the factor; of the rows, or of the Hessians if they are dense
 
@@ -216,9 +217,17 @@ def _sparse_probation(structure: Structure) -> int:
 
 
 MANY_QUADRICS = Method(_many_quadrics, _dense_plan)
+POLYHEDRA_WITH_FEW_ROWS = Finish(
+    applies=lambda structure, _: (
+        structure.polyhedral and not is_one_set(structure) and fits(structure.rows, structure.n)
+    ),
+    plan=lambda problem, _: Plan(_Cold(problem), max_steps=_FINISH_STEPS),
+    probation=lambda structure: 100,
+    refutes=True,
+)
 SPARSE_POLYHEDRA = Finish(
     applies=lambda structure, _: structure.band is not None and not is_one_set(structure),
-    plan=lambda problem, band: Plan(_Cold(problem, band), max_steps=200),
+    plan=lambda problem, band: Plan(_Cold(problem, band), max_steps=_FINISH_STEPS),
     probation=_sparse_probation,
     lanes=lambda structure: lanes_for(structure.band.entries // 2),  # type: ignore[union-attr]
     refutes=True,

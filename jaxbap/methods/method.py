@@ -27,6 +27,11 @@ class Structure(NamedTuple):
         return entries(self.blocks)
 
     @property
+    def rows(self) -> int:
+        """Of a polyhedron, but for boxes on all of x."""
+        return sum(block.rows for block in self.blocks)
+
+    @property
     def polyhedral(self) -> bool:
         return all(block.polyhedral for block in self.blocks)
 

@@ -23,7 +23,7 @@ from jaxbap.sets.ordered import Monotone
 from jaxbap.solvers.base import Plan, Reading, Solver, State
 from jaxbap.tracing.cholesky import positive_solver
 
-_LENGTHS = 1.0, 0.5, 0.2  # of the step, tried together: the full one fails on about a tenth of the steps
+_LENGTHS = 1.0, 0.4, 0.1  # of the step, tried together: the full one fails on about a tenth of the steps
 # The damping is the relative residual times a factor, which starts here and follows the steps' success.
 _COLD_DAMPING, _WARM_DAMPING = 0.1, 1e-3
 
@@ -104,7 +104,7 @@ class Semismooth(Solver):
         trials = jnp.where((lower != upper) & ((above & (trials < 0)) | (below & (trials > 0))), 0, trials)
         objectives = jax.vmap(lambda trial: self._objective(problem, trial))(trials)
         objectives = jnp.where(jnp.isnan(objectives), jnp.inf, objectives)
-        noise = 16 * eps(y) * (jnp.abs(before) + (problem.size * problem.stretch) ** 2)
+        noise = 16 * eps(y) * (jnp.abs(before) + jnp.abs(z) @ jnp.abs(x) + jnp.abs(y) @ jnp.abs(values))
         best = jnp.where(objectives[0] <= objectives.min() + noise, 0, jnp.argmin(objectives))
         better = objectives[best] <= before + noise
         damping = jnp.where(
@@ -160,7 +160,7 @@ def _few_rows(structure: Structure) -> bool:
         return False
     if structure.band is not None and structure.band.length > 2:
         return False
-    rows, n = sum(block.rows for block in structure.blocks), structure.n
+    rows, n = structure.rows, structure.n
     return 0 < rows <= min(_MOST_ROWS, 1.5 * n) and rows * n <= _MOST_ENTRIES
 
 

@@ -26,6 +26,7 @@ FINISHES: list[Finish] = [
     sweeps.ONE_PROJECTION_IN_FLOAT64,
     interior_point.SPARSE_POLYHEDRA,
     pivoting.DENSE_POLYHEDRA,
+    interior_point.POLYHEDRA_WITH_FEW_ROWS,
     newton.SMALL_PROBLEMS,
     sweeps.SWEEPS_IN_FLOAT64,
 ]
@@ -50,6 +51,8 @@ def choose(
         return solver.plan(problem, factors), None
     plan = _method(structure).plan(problem, structure, factors)
     finish = next((finish for finish in FINISHES if finish.applies(structure, problem)), None)
+    if finish is None and not plan.resumes and not sweeps.is_one_set(structure):
+        finish = sweeps.SWEEPS_IN_FLOAT64  # a second-order method never has the last word
     probation = 0 if finish is None else finish.probation(structure)
     patience = max(plan.patience, 4 * probation) if plan.resumes else plan.patience
     return dataclasses.replace(plan, max_steps=MAX_STEPS, probation=probation, patience=patience), finish

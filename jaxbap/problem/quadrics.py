@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.numerics import map_stacked, nonzero
+from jaxbap.numerics import eps, map_stacked, nonzero
 from jaxbap.problem.block import Block
 from jaxbap.problem.rescaled import Rescaled
 
@@ -33,7 +33,8 @@ class Quadrics(eqx.Module):
             return Q / top, (center - offset).ravel() / (S.unit * gain), level / (S.unit * jnp.sqrt(top))
 
         self.block = block
-        self.Q, self.center, self.level = map_stacked(scaled, len(block), block.set, zeros)
+        self.Q, self.center, level = map_stacked(scaled, len(block), block.set, zeros)
+        self.level = level.clip(eps(level) ** 2, eps(level) ** -2)  # a radius may be 0 or infinite
         if self.Q.ndim == 2 and not block.mixes:
             self.hessians = block.normals(self.Q.reshape(block.shape))
         else:
@@ -52,9 +53,7 @@ class Quadrics(eqx.Module):
         """f, and its gradient in Lx."""
         v = self.block.apply(x) - self.center.reshape(self.block.shape)
         gradient = self._times_Q(v) * self.block.spread(1 / self.level)
-        return (
-            self.block.by_member(v * gradient) - self.level.clip(max=1 / jnp.finfo(x.dtype).eps ** 2)
-        ) / 2, gradient
+        return (self.block.by_member(v * gradient) - self.level) / 2, gradient
 
     def curvature(self, multipliers: Array) -> Array:
         """The Hessian of multipliers · f, or its diagonal."""

@@ -101,7 +101,11 @@ def project_polyhedron(
         )
 
         optimal = fresh & ~(urgency[worst] > 0)
-        noisy = fresh & dependent & (gap <= (16 * blur + 4 * rounding * (1 + length(s.x))) * spread)
+        noisy = (
+            fresh
+            & dependent
+            & (gap <= (16 * blur + 4 * rounding * (length(s.x) + jnp.abs(values[row]))) * spread)
+        )
         stuck = jnp.isinf(t) & ~noisy & ~optimal
         stayed = s._replace(
             row=row,

@@ -25,7 +25,9 @@ def test_values_duals_and_warm_starts(name, dtype):
     (n, most), rng = CASES[name], np.random.default_rng(0)
     w = WORKLOADS[name](seed=3, points=40, n=n)
     D, tolerance = w.points.astype(dtype), 1e-6 if dtype == "float64" else 1e-4
-    zeros = jax.tree.map(np.zeros_like, jax.eval_shape(lambda: bap.solve_batch(D, w.sets).duals))
+    zeros = jax.tree.map(
+        lambda y: np.zeros(y.shape, y.dtype), jax.eval_shape(lambda: bap.solve_batch(D, w.sets).duals)
+    )
     cold = bap.solve_batch(D, w.sets, init=zeros)
     assert cold.converged.all()
     assert cold.steps.max() <= most

@@ -8,7 +8,7 @@ from jax.experimental import sparse
 
 import jaxbap as bap
 from benchmarks.models import error
-from benchmarks.sparse import NAMES, load
+from benchmarks.maros_meszaros import NAMES, load
 from benchmarks.workloads import convex_fit, mpc
 from jaxbap.linalg import band
 from tests.helpers import by_daqp, full
@@ -93,3 +93,10 @@ def test_a_pattern_is_analysed_once_whatever_its_values(monkeypatch):
             lambda scale=scale: bap.solve(np.zeros(77), bap.Halfspaces(scale * pattern, 0), max_steps=0)
         )
     assert len(calls) == 1
+
+
+def test_a_failure_says_when_the_factor_was_too_large():
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((20_000, 30_000), density=2e-4, rng=rng)
+    with pytest.raises(bap.ProjectionError, match="MAX_STEPS.*first-order steps only.*8,388,608 entries"):
+        bap.project(rng.normal(size=30_000), bap.Halfspaces(A, 0), max_steps=5)
