@@ -68,8 +68,12 @@ def pulled(task: Task, leeway: Array) -> Array:
 
 def set_up(task: Task, progress: Progress) -> tuple[Coordinates, Problem, Duals]:
     """The problem, and the duals to start from."""
-    coordinates = Coordinates(pulled(task, progress.leeway), task.sets, task.reach)
-    problem = coordinates.problem(task.tolerance, task.rounding, progress.credit, task.solver.valid)
+    point = pulled(task, progress.leeway)
+    unmasked = (
+        None if task.masks is None else jnp.where(point == task.point, point, task.masks.held(task.point))
+    )
+    coordinates = Coordinates(point, task.sets, task.reach)
+    problem = coordinates.problem(task.tolerance, task.rounding, progress.credit, task.solver.valid, unmasked)
     # Duals so long that their rounding would stay in x are worse than none.
     start = coordinates.inner_duals(progress.duals)
     usable = 10 * eps(problem.d) * length(start) <= problem.tolerance.at(problem.size)
@@ -105,7 +109,7 @@ def report(
     x, own = jnp.where(at_apex, 0, x), jnp.where(at_apex, typical, own)
 
     # The residual bounds the violation, which is measured only if it is wanted or that bound is too weak.
-    violation = 4 * (outcome.residual + eps(x) * problem.norm)
+    violation = 4 * (outcome.residual + eps(x) * problem.farthest)
     doubtful = converged & ~at_apex & (violation > tolerance.at(own))
     measure = functools.partial(coordinates.violation, problem, outcome.x)
     violation = measure() if task.whole else lax.cond(any_in_batch(doubtful), measure, lambda: violation)

@@ -25,7 +25,7 @@ def judge(problem: Problem, plan: Plan, now: Reading, previous: Array, steps: Ar
     Every sign of a large one counts.
     """
     rounding, solver = eps(problem.d), plan.solver
-    answer = now.moved / problem.stretch - problem.norm  # at most ‖x‖
+    answer = now.moved / problem.stretch - problem.farthest  # at most ‖x‖
     scale, credit = jnp.maximum(problem.norm, answer), jnp.maximum(problem.credit, answer)
     allowed = problem.tolerance.at(credit)
 

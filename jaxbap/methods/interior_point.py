@@ -140,7 +140,8 @@ class InteriorPoint(Solver):
         predicted, ds, dlam, _ = newton(0)
         t = jnp.minimum(longest(ds, dlam), 1)
         centring = jnp.minimum(dot(s + t * ds, lam + t * dlam) / nonzero(gap), 1) ** 3
-        dx, ds, dlam, dnu = newton(jnp.maximum(centring * gap / count, eps(x) ** 2) - ds * dlam)
+        correction = jnp.minimum(2 * t, 1) * ds * dlam  # in full, that of a short step can start a cycle
+        dx, ds, dlam, dnu = newton(jnp.maximum(centring * gap / count, eps(x) ** 2) - correction)
         t = jnp.minimum((1 - jnp.clip(jnp.sqrt(gap), *_MARGINS)) * longest(ds, dlam), 1)
 
         # The gap bounds the error of a feasible point, and the Newton step measures what infeasibility adds.
@@ -211,9 +212,9 @@ class _Cold(InteriorPoint):
 
 
 def _sparse_probation(structure: Structure) -> int:
-    """A factorisation runs about 100 times as many flops a second as a sparse step visits entries."""
+    """A factorisation runs about 200 times as many flops a second as a sparse step visits entries."""
     assert structure.band is not None
-    return int(min(max(structure.band.flops / (100 * structure.duals), 50), 1000))
+    return int(min(max(structure.band.flops / (200 * structure.duals), 50), 1000))
 
 
 MANY_QUADRICS = Method(_many_quadrics, _dense_plan)

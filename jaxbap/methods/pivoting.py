@@ -8,7 +8,7 @@ from jax import Array
 from jaxbap.linalg import dense
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
-from jaxbap.numerics import eps, length
+from jaxbap.numerics import eps, length, select
 from jaxbap.tracing.lanes import lanes_for
 from jaxbap.problem.pieces import Pieces
 from jaxbap.problem.problem import Duals, Problem
@@ -84,12 +84,14 @@ class TinyPivoting(Pivoting):
     """The same by quicker and less exact pivots, which start from the duals' rows and count as steps."""
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
-        guess = None if y is None else self.pieces.split(y) * self.sizes
+        guess, (lower, upper) = None if y is None else self.pieces.split(y) * self.sizes, self._bounds()
+        guess = None if guess is None else jnp.where(jnp.isinf(jnp.where(guess > 0, upper, lower)), 0, guess)
         return super().init(problem, y)._replace(ray=None, guess=guess)
 
     def step(self, problem: Problem, state: _State) -> _State:
         x, multipliers, pivots = project_tiny(Rows(self.A, *self._bounds(), problem.d, state.guess))
-        return state._replace(x=x, multipliers=multipliers, pivots=pivots)
+        found = state._replace(x=x, multipliers=multipliers, pivots=pivots)
+        return select(jnp.isfinite(length((x, multipliers))), found, state)  # a breakdown is only a stall
 
     def ray(self, problem: Problem, state: _State) -> None:
         return None

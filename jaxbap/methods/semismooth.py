@@ -33,6 +33,7 @@ class _State(NamedTuple):
     values: Array  # Ax
     objective: Array
     damping: Array
+    condition: Array  # how far the last Newton step moved x, for each unit of the residual
 
 
 class Semismooth(Solver):
@@ -69,10 +70,8 @@ class Semismooth(Solver):
         z, x = self._nearest(problem, multipliers)
         return (z - x / 2) @ x + support(multipliers, *self.bounds)
 
-    def _at(self, problem: Problem, multipliers: Array, objective: Array, damping: Array) -> _State:
-        return _State(
-            multipliers, apply(self.rows, self._nearest(problem, multipliers)[1]), objective, damping
-        )
+    def _at(self, problem: Problem, multipliers: Array, *others: Array) -> _State:
+        return _State(multipliers, apply(self.rows, self._nearest(problem, multipliers)[1]), *others)
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
         multipliers, (lower, upper) = jnp.zeros_like(self.bounds[0]), self.bounds
@@ -81,10 +80,12 @@ class Semismooth(Solver):
             multipliers = flatten([u for u, block in parts if not _is_box(block)], lower.dtype)
             multipliers = jnp.where(jnp.isinf(jnp.where(multipliers > 0, upper, lower)), 0, multipliers)
         damping = jnp.where(multipliers.any(), _WARM_DAMPING, _COLD_DAMPING).astype(lower.dtype)
-        return self._at(problem, multipliers, self._objective(problem, multipliers), damping)
+        return self._at(
+            problem, multipliers, self._objective(problem, multipliers), damping, jnp.ones_like(damping)
+        )
 
     def step(self, problem: Problem, state: _State) -> _State:
-        (y, values, before, damping), (lower, upper) = state, self.bounds
+        (y, values, before, damping, _), (lower, upper) = state, self.bounds
         z, x = self._nearest(problem, y)
         above, below = values + y > upper, values + y < lower
         active, unmet = above | below | (lower == upper), values - clip(values + y, lower, upper)
@@ -100,6 +101,7 @@ class Semismooth(Solver):
         )  # as the idle rows' multipliers go to 0
         direction = jnp.where(active, solve(unmet + released), -y)
 
+        condition = jnp.sqrt(jnp.abs(direction @ (active * (unmet + released)))) / nonzero(length(unmet))
         trials = y + jnp.array(_LENGTHS, y.dtype)[:, None] * direction
         trials = jnp.where((lower != upper) & ((above & (trials < 0)) | (below & (trials > 0))), 0, trials)
         objectives = jax.vmap(lambda trial: self._objective(problem, trial))(trials)
@@ -113,14 +115,20 @@ class Semismooth(Solver):
             10 * jnp.maximum(damping, _COLD_DAMPING),
         )
         return self._at(
-            problem, jnp.where(better, trials[best], y), jnp.where(better, objectives[best], before), damping
+            problem,
+            jnp.where(better, trials[best], y),
+            jnp.where(better, objectives[best], before),
+            damping,
+            condition,
         )
 
     def read(self, problem: Problem, state: _State) -> Reading:
         y, x = state.multipliers, self._nearest(problem, state.multipliers)[1]
         unmet = state.values - clip(state.values + y, *self.bounds)
         crossed = 0.0 if self.box is None else jnp.maximum(self.box[0] - self.box[1], 0).max()
-        return Reading(length(unmet), length(y), length(problem.d - x), crossed)
+        return Reading(
+            length(unmet), length(y), length(problem.d - x), crossed + state.condition * length(unmet)
+        )
 
     def iterate(self, problem: Problem, state: _State) -> State:
         z, x = self._nearest(problem, state.multipliers)

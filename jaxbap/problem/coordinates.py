@@ -87,11 +87,17 @@ class Coordinates(eqx.Module):
             self.unit = jnp.where(self.unit > _HEADROOM**2, self.unit / _HEADROOM, self.unit)
 
     def problem(
-        self, tolerance: Tolerance, rounding: float, credit: Any = jnp.inf, sound: Any = True
+        self,
+        tolerance: Tolerance,
+        rounding: float,
+        credit: Any = jnp.inf,
+        sound: Any = True,
+        unmasked: Array | None = None,
     ) -> Problem:
         """The problem of projecting the point, of whose norm the tolerance counts at most `credit`.
 
-        It is invalid unless the other arguments of the call are `sound`.
+        It is invalid unless the other arguments of the call are `sound`. `unmasked` is the point with its
+        masked entries on their bounds, if it may have any.
         """
 
         def scaled(member: Member) -> tuple[ConvexSet, Array, Array]:
@@ -117,13 +123,19 @@ class Coordinates(eqx.Module):
         finite = jnp.isfinite(self.given)
         point = jnp.where(finite, self.given, 0) / self.unit
         given = length(constant(point))
+        free = (
+            given
+            if unmasked is None
+            else jnp.minimum(given, jnp.maximum(length(unmasked / self.unit), self.reach / self.unit))
+        )
         conditions = [s.whitening.norm for s in scalings if s.whitening is not None]
         return Problem(
             d=apply(metric.into, point),
             blocks=tuple(map(with_set, blocks, cores)),
-            norm=given,
+            norm=free,
+            farthest=given,
             size=jnp.maximum(given, self.reach / self.unit / metric.stretch),
-            credit=jnp.minimum(given, credit / self.unit),
+            credit=jnp.minimum(free, credit / self.unit),
             stretch=metric.stretch,
             condition=jnp.concatenate([jnp.ones(1, point.dtype), *conditions]).max(),
             tolerance=constant(tolerance._replace(atol=tolerance.atol / self.unit)),

@@ -25,7 +25,8 @@ class Problem(eqx.Module):
 
     d: Array
     blocks: tuple[Block, ...]
-    norm: Array  # of the user's point
+    norm: Array  # of the user's point, with its masked entries on their bounds
+    farthest: Array  # the same, with them where they are in d
     size: Array  # the same, or roughly that of the solution if it must be larger
     credit: Array  # how much of `norm` the relative tolerance may count
     stretch: Array  # the most that the metric lengthens a vector
