@@ -14,8 +14,9 @@ from benchmarks.models import error
 from benchmarks.timing import figure, row, table, timed
 
 NAMES = [
-    "AUG2DC", "AUG2DCQP", "AUG3DCQP", "CONT-050", "CVXQP1_L", "CVXQP1_M", "DTOC3", "GOULDQP2", "LASER", "MOSARQP2",
-    "PRIMAL3", "QETAMACR", "QSCFXM2", "QSCRS8", "QSCSD8", "QSCTAP3", "QSHIP04S", "QSHIP12L", "QSTANDAT", "STADAT1",
+    "AUG2DC", "AUG2DCQP", "AUG3DCQP", "CONT-050", "CVXQP1_L", "CVXQP1_M", "DTOC3", "GOULDQP2",
+    "LASER", "MOSARQP2", "PRIMAL3", "QETAMACR", "QSCFXM2", "QSCRS8", "QSCSD8", "QSCTAP3", "QSHIP04S",
+    "QSHIP12L", "QSTANDAT", "STADAT1",
 ]  # fmt: skip
 _OSQP_SECONDS = 2
 

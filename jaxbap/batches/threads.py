@@ -26,7 +26,7 @@ def _may_wait_for_threads(call: CheckedCall) -> bool:
 
 
 def thread_count(size: int, entries: int, data: Any, call: CheckedCall) -> int:
-    """How many threads should share `size` points of so many entries: 1, unless the call runs at once on a CPU."""
+    """How many threads should share `size` points: 1, unless the call runs at once on a CPU."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(cores, size // _LEAST_POINTS, size * entries // _LEAST_ENTRIES)
     if threads < 2 or jax.default_backend() != "cpu" or jax.device_count() > 1:

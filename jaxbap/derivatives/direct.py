@@ -18,8 +18,9 @@ from jaxbap.tracing.cholesky import one_by_one
 from jaxbap.tracing.rare import widened
 
 _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diagonalise
-# By the precision of the data: the softness that makes dependent rows solvable, and the relative length of the
-# correction at which refinement ends. Softer rows would slow it down, and harder ones magnify the data's rounding.
+# By the precision of the data: the softness that makes dependent rows solvable, and the relative length of
+# the correction at which refinement ends. Softer rows would slow it down, and harder ones magnify the data's
+# rounding.
 _SOFTNESS = {"float32": 1e-9, "float64": 1e-12}
 _SETTLED = {"float32": 1e-4, "float64": 1e-7}
 _REFINEMENTS = 200

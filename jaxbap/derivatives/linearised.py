@@ -156,10 +156,17 @@ def _solved(system: Linearised, b: Array, c: Duals) -> Sides:
     limit = _STEPS_BEFORE_DIRECT if direct else min(200 + 50 * duals, 50_000)
     minimise = functools.partial(conjugate_residuals, goal=_GOAL[b.dtype.name], limit=limit)
     iterate = _without_equalities if system.reduction else _without_pivot
-    lanes = lanes_for(duals, 128 if system.reduction else 32)
-    result, found = in_tiles(precise(lambda data: _brief(*iterate(*data, minimise))), (system, b, c), lanes)
 
-    residual, singular = found
+    @precise
+    def iterated(data: Any) -> tuple[Sides, LeastSquares]:
+        system, b, c = data
+        result, found = iterate(system, b, c, minimise)
+        return result, found._replace(u=None)
+
+    lanes = lanes_for(duals, 128 if system.reduction else 32)
+    result, found = in_tiles(iterated, (system, b, c), lanes)
+
+    _, residual, singular = found
     accepted = _ACCEPTED[b.dtype.name]
     passable = singular | (residual <= _LAST_RESORT * accepted)
     result = tree_map(lambda leaf: jnp.where(passable, leaf, jnp.nan), result)
@@ -169,7 +176,3 @@ def _solved(system: Linearised, b: Array, c: Duals) -> Sides:
     trusted = (residual * jnp.sqrt(system.stretch) <= accepted) | (singular & (b.dtype == jnp.float64))
     needed = ~trusted & jnp.isfinite(length((b, c)))
     return where_needed(needed, result, direct, (system, b, c, result))
-
-
-def _brief(result: Sides, found: LeastSquares) -> tuple[Sides, tuple[Array, Array]]:
-    return result, (found.residual, found.singular)

@@ -1,4 +1,4 @@
-"""One attempt on one point: into the solvers' terms, a run, and back, with the checks at the answer's scale."""
+"""One attempt on one point: into the solvers' terms and back, with the checks at the answer's scale."""
 
 import functools
 from typing import Any, NamedTuple

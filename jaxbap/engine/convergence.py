@@ -42,7 +42,7 @@ def judge(problem: Problem, plan: Plan, now: Reading, previous: Array, steps: Ar
         # The observed rate, of the whole run and of its last steps. A sudden drop waits for a second look.
         rate = (now.residual / previous) ** (1 / plan.stride)
         recent = jnp.where((rate < 1) & (previous <= 1000 * allowed), 3 / (1 - rate), jnp.inf)
-        recent = 0 if solver.superlinear else recent
+        recent = jnp.where(solver.superlinear, 0, recent)
         # A slow error can hide behind faster ones. As error² ≤ ‖y − y*‖ · residual, a residual of the
         # tolerance squared leaves it no room; less is asked only where the structure rules out thin angles.
         unseen = jnp.minimum(

@@ -40,16 +40,14 @@ def _sparsified(convex_set: Any) -> Any:
     """The set, with a known matrix that is mostly zero as a sparse one."""
     if isinstance(convex_set, On):
         return replaced(convex_set, set=_sparsified(convex_set.set))
-    A = convex_set.A if isinstance(convex_set, (Preimage, *_ROWS)) else None
+    A: Any = convex_set.A if isinstance(convex_set, (Preimage, *_ROWS)) else None
     if not (eqx.is_array(A) and A.ndim > 1 and len(A) >= _LEAST_ORDER and is_readable(A)):
         return convex_set
     A = jax.device_get(A).reshape(len(A), -1)
     if np.count_nonzero(nonzero := A != 0) > _MOST_DENSITY * A.size:
         return convex_set
-    rows, columns = np.divmod(np.flatnonzero(nonzero), A.shape[1])
-    return replaced(
-        convex_set, A=Sparse(A[rows, columns], rows.astype(np.int32), columns.astype(np.int32), A.shape)
-    )
+    rows, columns = np.int32(np.divmod(np.flatnonzero(nonzero), A.shape[1]))  # type: ignore[misc, arg-type]
+    return replaced(convex_set, A=Sparse(A[rows, columns], rows, columns, A.shape))
 
 
 @eqx.filter_jit
@@ -76,7 +74,7 @@ def _band(stacks: tuple[Stack, ...], layout: Layout) -> Band | None:
         return None
     shapes, digest = tree_map(of_one_point, values, is_leaf=is_per_point), hashlib.blake2b()
     for leaf in jax.device_get(jax.tree.leaves(indices)):
-        digest.update(np.ascontiguousarray(leaf))
+        digest.update(np.asarray(leaf).tobytes())
     key = signature((indices, shapes)), layout, digest.digest()
     if key not in _bands:
         if len(_bands) >= _PATTERNS:

@@ -6,7 +6,7 @@ The few nodes of either side that would widen it, such as a budget's row, go int
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -145,9 +145,10 @@ def analyse(rows: np.ndarray, columns: np.ndarray, m: int, n: int) -> Band | Non
         return None
     (kept, gone), (p, q) = ((i, j), A.shape) if order.by_rows else ((j, i), A.shape[::-1])
     nodes, *terms = (a.astype(np.int32) for a in _terms(order, kept, gone, p, q))
-    indices = (a.astype(np.int32) for a in (lone, shared, np.flatnonzero(several), kept, gone))
+    indices: Any = (a.astype(np.int32) for a in (lone, shared, np.flatnonzero(several), kept, gone))
     eliminated, border = ~np.isin(np.arange(q), order.gone_border), len(nodes) - order.width * order.length
     narrow = bool(8 * order.flops < min(p, q) ** 2 * max(p, q))
+    arrays: Any = *indices, eliminated, nodes, tuple(terms)
     return Band(
-        *indices, eliminated, nodes, tuple(terms), order.by_rows, order.width, order.length, border, narrow
-    )
+        *arrays, by_rows=order.by_rows, width=order.width, length=order.length, border=border, narrow=narrow
+    )  # type: ignore[misc]

@@ -21,7 +21,8 @@ def stacked_entries(blocks: Sequence[Block]) -> Sparse:
     for A in map(Block.as_sparse, blocks):
         parts.append((A.data, jnp.where(A.rows < A.shape[0], first + A.rows, m), A.columns))
         first += A.shape[0]
-    return Sparse(*(jnp.concatenate(each) for each in zip(*parts, strict=True)), (m, n))
+    data, rows, columns = map(jnp.concatenate, zip(*parts, strict=True))
+    return Sparse(data, rows, columns, (m, n))
 
 
 class Banded(System):

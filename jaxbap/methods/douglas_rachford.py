@@ -122,7 +122,7 @@ class DouglasRachford(Solver):
             support(u, block.set.lower, block.set.upper)
             for block, u in zip(problem.blocks, duals, strict=True)
         )
-        return State(problem.d - self.offset @ r.E - y @ r.G, duals, total, state.residual)
+        return State(problem.d - self.offset @ r.E - y @ r.G, duals, jnp.asarray(total), state.residual)
 
 
 def _applies(structure: Structure) -> bool:

@@ -4,7 +4,7 @@ This is the paper's SHQP with curvature: the halfspaces are the sets' tangents, 
 metric. Each side of each row has a slack s > 0 and a multiplier λ > 0, and steps drive s·λ to zero.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,10 +25,11 @@ from jaxbap.sets.base import Quadric, Weighted
 from jaxbap.solvers.base import Plan, Reading, Solver, State
 from jaxbap.tracing.lanes import lanes_for
 
-# By precision: the least softness of a row, which keeps the factor accurate even if rows depend on each other.
-# A step then sees only the share θ² / softness of an error at a thin angle θ.
+# By precision: the least softness of a row, which keeps the factor accurate even if rows depend on each
+# other. A step then sees only the share θ² / softness of an error at a thin angle θ.
 _SOFTNESS = {"float32": 1e-5, "float64": 1e-12}
 _UNSEEN = 4  # times the last Newton step: twice for the angles that the softness hides, twice for degeneracy
+_COLD_MARGIN = 30  # degenerate rows have long multipliers, and a start below them takes thrice the steps
 _MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near the end, to converge faster
 
 
@@ -58,9 +59,10 @@ class InteriorPoint(Solver):
     quadrics: list[Quadrics]
     system: System  # of the pieces
     smooth: tuple[bool, ...] = eqx.field(static=True)  # by block
-    margin: ClassVar[float] = 1  # see `init`
+    cold: bool = eqx.field(static=True)  # for a finish: duals that have stalled are a worse start than none
 
-    def __init__(self, problem: Problem, band: Band | None = None) -> None:
+    def __init__(self, problem: Problem, band: Band | None = None, cold: bool = False) -> None:
+        self.cold = cold
         self.smooth = tuple(issubclass(block.core, Quadric) for block in problem.blocks)
         flat, curved = self._parted(problem.blocks)
         self.pieces, self.quadrics = Pieces(flat, problem.d.dtype), list(map(Quadrics, curved))
@@ -96,7 +98,8 @@ class InteriorPoint(Solver):
         return _Tangents(system, jnp.concatenate(values), gradients)
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
-        """Slacks and multipliers start no nearer to zero than `margin` times the start's distance from optimal."""
+        """Slacks and multipliers start no nearer to zero than the start is from being optimal."""
+        y = None if self.cold else y
         bounds, sided, equal = self._bounds()
         x = problem.d if y is None else problem.d - problem.adjoint(y)
         tangents, given = self._tangents(x), jnp.zeros_like(bounds[0])
@@ -109,7 +112,7 @@ class InteriorPoint(Solver):
             given = flatten([self.pieces.split(flat), *shares], x.dtype)
         s, multipliers = bounds - _both(tangents.values), jnp.maximum(_both(given), 0)
         unmet = jnp.where(sided, jnp.minimum(s, multipliers), equal * s)
-        floor = self.margin * jnp.maximum(jnp.abs(unmet).max(), eps(x))
+        floor = (_COLD_MARGIN if self.cold else 1) * jnp.maximum(jnp.abs(unmet).max(), eps(x))
         s = jnp.where(sided, jnp.maximum(s, floor), 1)
         multipliers = sided * jnp.maximum(multipliers, floor**2 / s)
         return _State(x, s, multipliers, equal * given, *jnp.full(2, jnp.inf, x.dtype))
@@ -187,28 +190,17 @@ def _many_quadrics(structure: Structure) -> bool:
     curved = [block for block in structure.blocks if issubclass(block.core, Quadric)]
     others = [block for block in structure.blocks if not issubclass(block.core, Quadric)]
     count, n = sum(map(len, curved)), structure.n
-    rows = count + entries([block for block in others if block.mixes or not block.linear])
+    rows = count + sum(block.rows for block in others)
     if any(block.mixes or not issubclass(block.core, Weighted) for block in curved):  # then H is dense
         rows = max(rows, count * n)
     small = min(rows, n) <= _MOST_ORDER and rows * n <= _MOST_ENTRIES
     return count >= _LEAST_QUADRICS and small and all(block.polyhedral for block in others)
 
 
-def _dense_plan(problem: Problem, *_: Any) -> Plan:
+def _dense_plan(problem: Problem, structure: Structure, _: None) -> Plan:
     solver = InteriorPoint(problem)
-    rows = sum(len(q.block) for q in solver.quadrics) + sum(map(len, solver.system.matrices))  # type: ignore[attr-defined]
+    rows = sum(len(q.block) for q in solver.quadrics) + structure.rows
     return Plan(solver, patience=40, resumes=False, lanes=lanes(rows, problem.d.size))
-
-
-class _Cold(InteriorPoint):
-    """Duals that have stalled are a worse start than none."""
-
-    margin: ClassVar = (
-        30  # degenerate rows have long multipliers, and a start below them takes thrice the steps
-    )
-
-    def init(self, problem: Problem, y: Duals | None) -> _State:
-        return super().init(problem, None)
 
 
 def _sparse_probation(structure: Structure) -> int:
@@ -222,13 +214,13 @@ POLYHEDRA_WITH_FEW_ROWS = Finish(
     applies=lambda structure, _: (
         structure.polyhedral and not is_one_set(structure) and fits(structure.rows, structure.n)
     ),
-    plan=lambda problem, _: Plan(_Cold(problem), max_steps=_FINISH_STEPS),
+    plan=lambda problem, _: Plan(InteriorPoint(problem, cold=True), max_steps=_FINISH_STEPS),
     probation=lambda structure: 100,
     refutes=True,
 )
 SPARSE_POLYHEDRA = Finish(
     applies=lambda structure, _: structure.band is not None and not is_one_set(structure),
-    plan=lambda problem, band: Plan(_Cold(problem, band), max_steps=_FINISH_STEPS),
+    plan=lambda problem, band: Plan(InteriorPoint(problem, band, cold=True), max_steps=_FINISH_STEPS),
     probation=_sparse_probation,
     lanes=lambda structure: lanes_for(structure.band.entries // 2),  # type: ignore[union-attr]
     refutes=True,

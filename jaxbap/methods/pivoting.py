@@ -9,12 +9,12 @@ from jaxbap.linalg import dense
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
 from jaxbap.numerics import eps, length, select
-from jaxbap.tracing.lanes import lanes_for
 from jaxbap.problem.pieces import Pieces
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.qp.active_set import project_polyhedron
 from jaxbap.qp.side_by_side import Rows, project_tiny
 from jaxbap.solvers.base import Plan, Reading, Solver, State
+from jaxbap.tracing.lanes import lanes_for
 
 _TINY, _TINY_ROWS = (
     12,
@@ -54,9 +54,8 @@ class Pivoting(Solver):
 
     def step(self, problem: Problem, state: _State) -> _State:
         noise = eps(self.A) * length(problem.d)
-        return _State(
-            *project_polyhedron(self.A, *self._bounds(), problem.d, noise, problem.rounding), state.pivots
-        )
+        x, multipliers, ray = project_polyhedron(self.A, *self._bounds(), problem.d, noise, problem.rounding)
+        return state._replace(x=x, multipliers=multipliers, ray=ray)
 
     def read(self, problem: Problem, state: _State) -> Reading:
         values, y = self.A @ state.x * self.sizes, state.multipliers
@@ -76,12 +75,15 @@ class Pivoting(Solver):
     def iterate(self, problem: Problem, state: _State) -> State:
         return State(state.x, *self._duals(state.multipliers), self.read(problem, state).residual)
 
-    def ray(self, problem: Problem, state: _State) -> tuple[Array, Duals, Array]:
-        return state.x, *self._duals(state.ray)
+    def ray(self, problem: Problem, state: _State) -> tuple[Array, Duals, Array] | None:
+        return None if state.ray is None else (state.x, *self._duals(state.ray))
 
 
 class TinyPivoting(Pivoting):
     """The same by quicker and less exact pivots, which start from the duals' rows and count as steps."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
         guess, (lower, upper) = None if y is None else self.pieces.split(y) * self.sizes, self._bounds()
@@ -92,9 +94,6 @@ class TinyPivoting(Pivoting):
         x, multipliers, pivots = project_tiny(Rows(self.A, *self._bounds(), problem.d, state.guess))
         found = state._replace(x=x, multipliers=multipliers, pivots=pivots)
         return select(jnp.isfinite(length((x, multipliers))), found, state)  # a breakdown is only a stall
-
-    def ray(self, problem: Problem, state: _State) -> None:
-        return None
 
 
 def _fits(structure: Structure, _: Any) -> bool:

@@ -1,7 +1,7 @@
 """The semismooth Newton method on the multipliers of a few rows. Bounds on the entries cost nothing.
 
-For multipliers λ the best x is clip(d − Aᵀλ). A step guesses from λ + Ax which rows are active, and solves for
-the λ that meets them, as long as the same entries stay free.
+For multipliers λ the best x is clip(d − Aᵀλ). A step guesses from λ + Ax which rows are active, and solves
+for the λ that meets them, as long as the same entries stay free.
 """
 
 from typing import ClassVar, NamedTuple
@@ -59,7 +59,7 @@ class Semismooth(Solver):
             [getattr(box, side).reshape(len(box.lower), -1) for box in boxes] for side in ("lower", "upper")
         )
         self.box = (jnp.concatenate(lowers).max(0), jnp.concatenate(uppers).min(0)) if boxes else None
-        self.gram = None if boxes else self.system.gram(jnp.ones_like(problem.d))  # type: ignore[attr-defined]
+        self.gram = None if boxes else self.system.gram(jnp.ones_like(problem.d))  # type: ignore[union-attr]
 
     def _nearest(self, problem: Problem, multipliers: Array) -> tuple[Array, Array]:
         """d − Aᵀλ, and x."""

@@ -47,7 +47,7 @@ class MeasuredSets(eqx.Module):
     layout: Layout = eqx.field(static=True)
 
     def map(self, fn: Callable[..., Any], *by_stack: Any) -> list[Any]:
-        """`fn(member, ...)` for each set. Arguments and results have one entry a stack, with a leading axis."""
+        """`fn(member, ...)` for each set. Arguments and results are lists by stack, of stacked arrays."""
 
         def on_set(convex_set: ConvexSet, scaling: Scaling, *others: Any) -> Any:
             form = convex_set._form(jnp.zeros(self.layout.shape, self.layout.dtype))
@@ -152,7 +152,7 @@ class Coordinates(eqx.Module):
         """The inverse of `point`."""
         return apply(self.sets.geometry.metric.into, x / self.unit)
 
-    def distance(self, value: Array) -> Array:
+    def distance(self, value: Any) -> Array:
         """A length of the solvers' as one in the user's metric."""
         return value * self.unit * jnp.sqrt(self.sets.geometry.metric.weight)
 

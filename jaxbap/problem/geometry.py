@@ -135,7 +135,8 @@ def _normalise(
 def _sums(form: Form, layout: Layout) -> int:
     """The number of rows with several entries among the pieces of a polyhedral core."""
     image = form.image(layout)
-    return sum(apply(piece.maps, image).size for piece in form.core._pieces(image) if piece.maps)  # type: ignore[attr-defined]
+    pieces: Any = form.core._pieces(image)  # type: ignore[attr-defined]
+    return sum([apply(piece.maps, image).size for piece in pieces if piece.maps])
 
 
 def measure(
@@ -164,7 +165,7 @@ def measure(
         else:
             shape = jax.eval_shape(lambda: stack.map(lambda _, maps: apply(start + maps, x), maps)).shape
         block = Block(start, maps, None, joint, kind, shape, x.size, stack.indices, nature, core)
-        rows = block.size * (kind is not Kind.DIRECT)
+        rows = block.size * (block.polyhedral and kind is not Kind.DIRECT)
         if issubclass(core, Polyhedral):
             rows += len(block) * stack.map(lambda s: _sums(s._form(apply(shared, x)), layout))
         return dataclasses.replace(block, rows=rows), scaling

@@ -1,7 +1,7 @@
 """Huge entries of the point that a bound holds, such as masked scores.
 
-A projection does not move when a normal shrinks. So such an entry is pulled in to the scale of the others, and
-the answer is exact if the entry then ends on its bound.
+A projection does not move when a normal shrinks. So such an entry is pulled in to the scale of the others,
+and the answer is exact if the entry then ends on its bound.
 """
 
 from typing import NamedTuple

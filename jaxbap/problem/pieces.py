@@ -1,5 +1,6 @@
 """Polyhedral blocks as linear ones, for the methods that work on rows: a simplex is sums and signs."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -78,7 +79,7 @@ class Pieces(eqx.Module):
             )
 
         return [
-            sum(pulled_back(whole, part) for part in parts)
+            functools.reduce(jnp.add, (pulled_back(whole, part) for part in parts))
             for whole, parts in zip(self.wholes, self.parts, strict=True)
         ]
 

@@ -36,7 +36,7 @@ def _traced_map(fn: Any, layout: Layout) -> Any:
 
 
 def resolved(convex_set: ConvexSet, layout: Layout, traces: dict[Any, Any]) -> ConvexSet:
-    """The set on points of `layout`. `traces` spares a function that many sets share from being traced again."""
+    """The set on points of `layout`. `traces` holds the programs of functions, which sets may share."""
     match convex_set:
         case On():
             entries = convex_set._entries(layout)
@@ -44,7 +44,7 @@ def resolved(convex_set: ConvexSet, layout: Layout, traces: dict[Any, Any]) -> C
             return replaced(convex_set, where=entries, set=inner)
         case Preimage(A=A):
             if callable(A):
-                key = id(A), layout.shape
+                key: Any = id(A), layout.shape
                 A = traces[key] = traces.get(key) or _traced_map(A, layout)
             image = A.shape if callable(A) else A.value.shape[1:2] if is_per_point(A) else A.shape[:1]
             return replaced(convex_set, A=A, set=resolved(convex_set.set, _part(layout, image), traces))

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     lower: Array
     upper: Array
     point: Array
-    guess: Array | None  # multipliers whose rows are likely to be active
+    guess: Any  # None, or multipliers whose rows are likely to be active
 
 
 class _Basis(NamedTuple):
@@ -144,7 +144,8 @@ def _project(rows: Rows) -> tuple[Array, Array, Array]:
         ratio, blocker = _best(jnp.where(r > eps(r) ** 0.8, -jnp.maximum(s.multipliers, 0) / r, -jnp.inf))
         full = jnp.where(squares > 0, gap / nonzero(squares), jnp.inf)
         t, add = jnp.minimum(full, -ratio), full <= -ratio
-        # The worst violation is rounding if it is tiny, or that of an active row. An infinite step is a dead end.
+        # The worst violation is rounding if it is tiny, or that of an active row. An infinite step is a dead
+        # end.
         done = s.done | ~(gap > 2 * eps(gap) * size) | (s.basis.row == row).any(0) | jnp.isinf(t)
         t = jnp.where(done, 0, t)
         basis, slot = _exchanged(s.basis, add & ~done, ~add & ~done, (row, sign, z, r), blocker)

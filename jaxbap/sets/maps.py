@@ -193,7 +193,7 @@ def row_norms(maps: Maps, x: Array) -> Array:
 
 
 def as_sparse(maps: Maps, x: Array) -> Sparse:
-    """The matrix of `maps`. Raises NotImplementedError unless one at most mixes, and only scaling follows it."""
+    """The matrix of `maps`. Raises NotImplementedError if more than scaling follows one that mixes."""
     values, columns, stages = jnp.ones_like(x), _positions(x.shape), iter(maps)
     for stage in stages:
         if stage.mixes:

@@ -56,8 +56,10 @@ def shrink_to_total(x: Array, total: Array, hint: Array, give: Array | None, axe
         shrunk = jnp.maximum(x - give * _threshold(q, give, total, jnp.minimum(guess, top), axes), 0)
         return jnp.where(total > 0, shrunk, 0)
     # Measuring from the largest entry keeps the digits that matter when x is much larger than `total`.
-    guess = jnp.clip(guess - top, -total, -total / math.prod(x.shape[axis] for axis in axes))
-    return jnp.maximum(x - top - _threshold(x - top, 1, total, guess, axes), 0)
+    origin = jnp.where(jnp.abs(top) > 2 * total, top, 0)
+    x, top, guess = x - origin, top - origin, guess - origin
+    guess = jnp.clip(guess, top - total, top - total / math.prod(x.shape[axis] for axis in axes))
+    return jnp.maximum(x - _threshold(x, 1, total, guess, axes), 0)
 
 
 @shrink_to_total.defjvp

@@ -93,7 +93,7 @@ class Solver(eqx.Module):
         return Reading(state.residual, length(state.y), length(problem.d - state.x), defect)
 
     def ray(self, problem: Problem, state: Any) -> tuple[Array, Duals, Array] | None:
-        """x, duals and their support that may show that the sets have no common point, if the solver has such."""
+        """x, duals and their support that may show a contradiction among the sets, if the solver has such."""
         return None
 
     def factorise(self, blocks: tuple[Block, ...]) -> Any:

@@ -41,7 +41,7 @@ class _Program:
 class Traced(eqx.Module):
     """`fn(x, *params)` for fixed shapes, in the working precision and if possible in float64."""
 
-    constants: dict[str, list[Array]]  # by the dtype of x
+    constants: dict[str, list[Any]]  # by the dtype of x
     programs: tuple[tuple[str, _Program], ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)  # of the result
 

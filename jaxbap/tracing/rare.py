@@ -36,6 +36,7 @@ def where_needed(
     float64 where the device and the user's functions allow it. Neither function may close over traced values.
     """
     arrays, rest = eqx.partition(data, eqx.is_array)
+    structure: Any
     leaves, structure = jax.tree.flatten((needed, default, arrays))
 
     @precise
@@ -53,7 +54,7 @@ def where_needed(
     def compute() -> S:
         outputs = len(jax.tree.leaves(default))
         results = _rare.bind(*leaves, run=run, batched=(False,) * len(leaves), size=1, outputs=outputs)
-        return jax.tree.structure(default).unflatten(result[0] for result in results)
+        return jax.tree.unflatten(jax.tree.structure(default), [result[0] for result in results])
 
     return lax.cond(any_in_batch(needed), compute, lambda: default)
 

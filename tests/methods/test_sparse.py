@@ -3,12 +3,15 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
 import scipy.sparse
+import scipy.sparse.linalg
 from jax.experimental import sparse
 
 import jaxbap as bap
-from benchmarks.models import error
 from benchmarks.maros_meszaros import NAMES, load
+from benchmarks.models import error
 from benchmarks.workloads import convex_fit, mpc
 from jaxbap.linalg import band
 from tests.helpers import by_daqp, full
@@ -37,7 +40,7 @@ def test_maros_meszaros_problems_and_a_planted_contradiction(data, name):
 @pytest.mark.parametrize("dtype", ["float32", full("float64")])
 def test_a_long_convex_fit_with_a_budget_and_traced_values(dtype):
     """Under jit, vmap and grad, with other values in the matrix for each point."""
-    n, rng = 600, np.random.default_rng(0)
+    n = 600
     points, bends = convex_fit(points=2, n=n).points, scipy.sparse.coo_array(-np.diff(np.eye(n), 2, axis=0))
     scales, along = np.array([1.0, 3.0]), np.sin(np.arange(n) / 50)
 
