@@ -63,7 +63,7 @@ class Linearised(eqx.Module):
         pivot = None if reduction else _pivot(problem.blocks)
 
         def tau(i: int, block: Block) -> Array:
-            """A long y would round Lx away in z, and a small τ magnifies the rounding in p: this is halfway."""
+            """A long y would round Lx away in z, and a small τ magnify that in p. Go halfway."""
             if block.linear or i == pivot:
                 return jnp.ones((), x.dtype)
             size = jnp.sqrt(block.by_member(constant(y[i]) ** 2))

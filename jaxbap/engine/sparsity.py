@@ -46,7 +46,8 @@ def _sparsified(convex_set: Any) -> Any:
     A = jax.device_get(A).reshape(len(A), -1)
     if np.count_nonzero(nonzero := A != 0) > _MOST_DENSITY * A.size:
         return convex_set
-    rows, columns = np.int32(np.divmod(np.flatnonzero(nonzero), A.shape[1]))  # type: ignore[misc, arg-type]
+    where: Any = np.argwhere(nonzero).T.astype(np.int32)
+    rows, columns = where
     return replaced(convex_set, A=Sparse(A[rows, columns], rows, columns, A.shape))
 
 

@@ -5,7 +5,7 @@ projector and a pseudo-inverse. That is four times as fast as the reflections of
 on nearly dependent rows, so the caller must check the result.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax

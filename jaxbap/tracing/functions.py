@@ -56,7 +56,7 @@ class Traced(eqx.Module):
 
 @precise
 def trace_function(fn: Callable[..., Array], source: Any, x: jax.ShapeDtypeStruct, *params: Any) -> Traced:
-    """`params` may hold shapes in place of arrays. Programs are equal only if the user's function `source` is."""
+    """`params` hold shapes in place of arrays. `source` is the user's function, which `fn` wraps."""
     shapes, rest = eqx.partition(params, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
     constants, programs = {}, {}
     leaves, structure = jax.tree.flatten(eqx.filter(source, eqx.is_array, inverse=True))
