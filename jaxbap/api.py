@@ -93,10 +93,11 @@ def solve(
         point: an array of any shape, or a pytree of arrays, which sets see as one vector.
         sets: a sequence of sets, or one.
         solver: by default `Auto()`.
-        rtol, atol: `CONVERGED` means ‖x − x*‖ ≤ atol + rtol·max(‖point‖, ‖x*‖). By default `atol` is 0, and
-            `rtol` is 1e-6 in float64 and 1e-4 in float32.
+        rtol, atol: `CONVERGED` means ‖x − x*‖ ≤ atol + rtol·max(‖point‖, ‖x*‖), and that x is within
+            atol + rtol·‖x‖ of each set. By default `atol` is 0, and `rtol` is
+            1e-6 in float64 and 1e-4 in float32.
         max_steps: by default 20,000 for `Auto`, and 100,000 for others; 1,000,000 for the slowest two,
-            `SimultaneousDykstra()` and `APG(restart=False)`.
+            plain averaging (`shqp=False`) and `APG(restart=False)`.
         init: a warm start: any solver's `Solution`, or a list of duals with None for a set that is new.
         metric: W in the distance (x − point)ᵀW(x − point): positive weights shaped like the point, or a
             positive definite matrix.

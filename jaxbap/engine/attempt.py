@@ -21,6 +21,7 @@ from jaxbap.stopping import Status
 AGAIN = len(Status)  # a status of the engine's own: converged, but on terms that the answer shows too lenient
 
 _MOST_CREDIT = 100  # the tolerance counts the point's norm up to this many times the answer's
+_TYPICAL_CREDIT = 10  # or, where no more digits are to be had, this many times that of its typical entries
 _CONIC = 1e-14  # of ‖y‖‖d‖: a support below this is 0 to the rounding of float64
 
 
@@ -86,6 +87,24 @@ def _typical_norm(point: Array) -> Array:
     return jnp.sqrt(count) * jnp.exp(logs / nonzero(count))
 
 
+def _at_apex(task: Task, problem: Problem, outcome: Outcome, last_resort: bool) -> Array:
+    """Whether the origin is in all sets, and those that are active are cones there: their support is 0."""
+    rounding = max(_CONIC, 8 * eps(problem.d)) if last_resort else _CONIC
+    conic = jnp.abs(outcome.support) <= rounding * length(outcome.y) * length(problem.d)
+    for block, y in zip(problem.blocks, outcome.y, strict=True):
+        if block.linear:  # whose support has no rounding
+            conic &= support(y, block.set.lower, block.set.upper) == 0
+    return conic & (task.reach == 0) & ~outcome.exact
+
+
+def _on_bounds(task: Task, coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
+    """x within the bounds on its entries and with the masked ones on theirs, and how far those were off."""
+    if task.masks is None:
+        return x, jnp.zeros((), x.dtype)
+    exact = jnp.where(coordinates.given != task.point, task.masks.held(task.point), x)
+    return task.masks.held(exact), length((x - exact) / coordinates.unit)
+
+
 def report(
     task: Task,
     progress: Progress,
@@ -95,42 +114,32 @@ def report(
     last_resort: bool,
 ) -> Progress:
     """The outcome in the user's terms. `last_resort` says that no attempt with more digits can follow."""
-    unit, tolerance, x = coordinates.unit, problem.tolerance, coordinates.point(outcome.x)
-    converged, own = outcome.status == Status.CONVERGED, length(x / unit)
-
-    # An answer at the apex of cones has no scale of its own, so a typical entry of the point stands in.
-    typical = _typical_norm(coordinates.given / unit)
-    conic = max(_CONIC, 8 * eps(x)) if last_resort else _CONIC
-    at_apex = converged & ~outcome.exact & (task.reach == 0) & (2 * own <= tolerance.at(typical))
-    at_apex &= jnp.abs(outcome.support) <= conic * length(outcome.y) * length(problem.d)
-    for block, y in zip(problem.blocks, outcome.y, strict=True):
-        if block.linear:  # whose support has no rounding
-            at_apex &= support(y, block.set.lower, block.set.upper) == 0
-    x, own = jnp.where(at_apex, 0, x), jnp.where(at_apex, typical, own)
+    unit, tolerance, converged = coordinates.unit, problem.tolerance, outcome.status == Status.CONVERGED
+    iterate = coordinates.point(outcome.x)
+    x, lifted = _on_bounds(task, coordinates, iterate)
+    own, typical = length(x / unit), _typical_norm(coordinates.given / unit)
+    # An answer of zero has no scale of its own, so a typical entry of the point stands in.
+    zero = converged & (2 * own <= tolerance.at(typical)) & _at_apex(task, problem, outcome, last_resort)
+    x, own = jnp.where(converged, jnp.where(zero, 0, x), iterate), jnp.where(zero, typical, own)
+    released = converged & (lifted > tolerance.at(own) + 4 * eps(x) * problem.farthest)
 
     # The residual bounds the violation, which is measured only if it is wanted or that bound is too weak.
     violation = 4 * (outcome.residual + eps(x) * problem.farthest)
-    doubtful = converged & ~at_apex & (violation > tolerance.at(own))
-    measure = functools.partial(coordinates.violation, problem, outcome.x)
+    doubtful = converged & (violation > tolerance.at(own))
+    measure = functools.partial(coordinates.violation, problem, coordinates.inner_point(x))
     violation = measure() if task.whole else lax.cond(any_in_batch(doubtful), measure, lambda: violation)
-    outside = ~at_apex & (violation > tolerance.at(own))
-    lenient = (problem.credit > _MOST_CREDIT * own) & ~outcome.exact
-    lenient &= tolerance.at(problem.credit) > 2 * tolerance.atol
-    credit = jnp.where(lenient, _MOST_CREDIT / 2 * own, problem.credit / 10) * unit
+    outside = violation > tolerance.at(own)
+
+    deserved = jnp.maximum(_MOST_CREDIT * own, _TYPICAL_CREDIT * typical * last_resort)
+    lenient = (tolerance.at(problem.credit) > tolerance.at(deserved) + tolerance.atol) & ~outcome.exact
+    credit = jnp.where(lenient, deserved / 2, problem.credit / 10) * unit
     hopeless = outside & (outcome.exact | (10 * problem.credit < own))
     hopeless |= coordinates.remoteness(outcome.y) * task.rounding > tolerance.at(
         jnp.maximum(problem.credit, own)
     )
-
-    released = jnp.array(False)
-    if task.masks is not None:
-        masked, held = coordinates.given != task.point, task.masks.held(task.point)
-        released = converged & (length(jnp.where(masked, (x - held) / unit, 0)) > tolerance.at(own))
-        x = jnp.where(masked & converged, held, x)
     tighter = converged & (lenient | outside) & ~hopeless & ~released
-    status = jnp.where(
-        tighter | released, AGAIN, jnp.where(converged & hopeless, Status.MAX_STEPS, outcome.status)
-    )
+    status = jnp.where(converged & hopeless, Status.MAX_STEPS, outcome.status)
+    status = jnp.where(tighter | released, AGAIN, status)
 
     order = np.argsort(np.concatenate([stack.indices for stack in task.sets.stacks]))
     bound = lower_bound(problem, outcome.evidence, outcome.support) if task.whole else 0
@@ -139,7 +148,7 @@ def report(
         coordinates.duals(outcome.y),
         status.astype(jnp.int32),
         outcome.steps,
-        coordinates.distance(jnp.where(at_apex, 0, violation) if task.whole else 0),
+        coordinates.distance(violation if task.whole else 0),
         coordinates.distance(bound),
         (culprits(problem, outcome.evidence) & (outcome.status == Status.INFEASIBLE))[order],
         jnp.where(released, GAP * progress.leeway, progress.leeway),

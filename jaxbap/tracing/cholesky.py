@@ -1,4 +1,4 @@
-"""Cholesky's factorisation for a batch of small matrices.
+"""Factorisations for a batch of matrices, and Cholesky's above all.
 
 On a CPU, LAPACK gets them one by one. Given a batch it waits for XLA's threads, and two calls that do so at
 once can deadlock.
@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -21,15 +22,16 @@ SMALL = 32  # up to this order, a call to LAPACK costs more than its arithmetic,
 def one_by_one(fn: Callable[..., Any], *arrays: Array) -> Any:
     """`fn(*arrays)`, which `vmap` turns into a loop on a CPU."""
 
-    def together(batch: Batch) -> Any:
-        return batch.map(lambda arrays: fn(*arrays))
-
     def by_platform(batch: Batch) -> Any:
-        if batch.size == 1:
-            return together(batch)
-        return lax.platform_dependent(
-            cpu=lambda: batch.in_tiles(lambda arrays: fn(*arrays), 1), default=lambda: together(batch)
-        )
+        def together() -> Any:
+            return batch.map(lambda arrays: fn(*arrays))
+
+        def in_turn() -> Any:  # and so again for each further `vmap`
+            return batch.in_tiles(lambda arrays: one_by_one(fn, *arrays), 1)
+
+        if not any(jax.tree.leaves(batch.batched)):
+            return together()
+        return in_turn() if batch.size == 1 else lax.platform_dependent(cpu=in_turn, default=together)
 
     return as_batch(by_platform, arrays)
 
