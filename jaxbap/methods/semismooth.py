@@ -26,6 +26,7 @@ from jaxbap.tracing.cholesky import positive_solver
 _LENGTHS = 1.0, 0.4, 0.1  # of the step, tried together: the full one fails on about a tenth of the steps
 # The damping is the relative residual times a factor, which starts here and follows the steps' success.
 _COLD_DAMPING, _WARM_DAMPING = 0.1, 1e-3
+_EAGERNESS = 100  # while steps gain digits they are cheap, so two more are asked for
 
 
 class _State(NamedTuple):
@@ -88,7 +89,7 @@ class Semismooth(Solver):
         (y, values, before, damping, _), (lower, upper) = state, self.bounds
         z, x = self._nearest(problem, y)
         above, below = values + y > upper, values + y < lower
-        active, unmet = above | below | (lower == upper), values - clip(values + y, lower, upper)
+        active, unmet = above | below | (lower == upper), self._unmet(state)
         ridge = jnp.minimum(damping * length(unmet) / nonzero(problem.size), 1) + 16 * eps(y)
         free, softness = (z == x).astype(x.dtype), jnp.where(active, ridge, IDLE)
         solve = (
@@ -114,17 +115,22 @@ class Semismooth(Solver):
             damping * jnp.array([1 / 3, 1, 3], y.dtype)[best],
             10 * jnp.maximum(damping, _COLD_DAMPING),
         )
-        return self._at(
+        new = self._at(
             problem,
             jnp.where(better, trials[best], y),
             jnp.where(better, objectives[best], before),
             damping,
             condition,
         )
+        gaining = 2 * length(self._unmet(new)) < length(unmet)
+        return new._replace(condition=jnp.where(gaining, _EAGERNESS * condition, condition))
+
+    def _unmet(self, state: _State) -> Array:
+        return state.values - clip(state.values + state.multipliers, *self.bounds)
 
     def read(self, problem: Problem, state: _State) -> Reading:
         y, x = state.multipliers, self._nearest(problem, state.multipliers)[1]
-        unmet = state.values - clip(state.values + y, *self.bounds)
+        unmet = self._unmet(state)
         crossed = 0.0 if self.box is None else jnp.maximum(self.box[0] - self.box[1], 0).max()
         return Reading(
             length(unmet), length(y), length(problem.d - x), crossed + state.condition * length(unmet)

@@ -37,7 +37,8 @@ def test_maros_meszaros_problems_and_a_planted_contradiction(data, name):
         assert solution.conflict.tolist() == [True, False, True]
 
 
-@pytest.mark.parametrize("dtype", ["float32", full("float64")])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.full
 def test_a_long_convex_fit_with_a_budget_and_traced_values(dtype):
     """Under jit, vmap and grad, with other values in the matrix for each point."""
     n = 600
