@@ -1,6 +1,5 @@
 """Small numerical tools that every layer uses."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -38,10 +37,9 @@ def precise(fn: Callable[P, T]) -> Callable[P, T]:
 
 def replaced(module: T, **fields: Any) -> T:
     """A module with other values in some fields. Its constructor does not run."""
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
+    new = object.__new__(type(module))
+    vars(new).update(vars(module), **fields)
+    return new
 
 
 def is_real(leaf: Any) -> bool:

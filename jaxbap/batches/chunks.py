@@ -1,6 +1,5 @@
 """A batch of points: in chunks, so that memory is bounded, and across devices."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from jaxbap.engine.call import CheckedCall
 from jaxbap.engine.lazily import lazily
 from jaxbap.engine.one_point import solve_one
 from jaxbap.inputs import is_per_point
-from jaxbap.numerics import tree_map
+from jaxbap.numerics import replaced, tree_map
 from jaxbap.problem.block import entries
 from jaxbap.tracing.devices import automatic, placement, with_automatic_axes
 
@@ -89,7 +88,7 @@ def solve_many(
     """Solve for each of `points`."""
     marked = (call.stacks, call.metric)
     own, (stacks, metric) = eqx.partition(marked, is_per_point, is_leaf=is_per_point)
-    shared = dataclasses.replace(call, stacks=stacks, metric=metric)
+    shared = replaced(call, stacks=stacks, metric=metric)
     data = (points, init, tree_map(lambda leaf: leaf.value, own, is_leaf=is_per_point))
     size, where = _size(points), placement(points, mesh)
     each = _entries_of_point(call, data[2])
@@ -121,7 +120,7 @@ def _solve_many(data: Any, call: CheckedCall, chunk_size: int, where: Any, bar: 
 
         def one(item: Any) -> Any:
             stacks, metric = eqx.combine(item[2], (call.stacks, call.metric))
-            own = dataclasses.replace(call, stacks=stacks, metric=metric)
+            own = replaced(call, stacks=stacks, metric=metric)
             return solve_one(item[0], item[1], own, vmapped=True, whole=whole)
 
         if size == 0:

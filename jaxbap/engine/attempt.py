@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxbap.engine.certificates import culprits, lower_bound
 from jaxbap.engine.loop import Outcome
-from jaxbap.numerics import any_in_batch, eps, length, nonzero, select, sums
+from jaxbap.numerics import any_in_batch, eps, length, nonzero, select
 from jaxbap.problem.coordinates import Coordinates, MeasuredSets
 from jaxbap.problem.masks import GAP, Masks
 from jaxbap.problem.pieces import support
@@ -83,8 +83,10 @@ def set_up(task: Task, progress: Progress) -> tuple[Coordinates, Problem, Duals]
 
 def _typical_norm(point: Array) -> Array:
     """The norm, if each entry that is not 0 had the geometric mean of their sizes."""
-    logs, count = sums(jnp.log(nonzero(jnp.abs(point))), (point != 0).astype(point.dtype))
-    return jnp.sqrt(count) * jnp.exp(logs / nonzero(count))
+    integer = f"int{8 * point.dtype.itemsize}"  # a float's bits are its logarithm to 6%, and far quicker
+    count = jnp.sum(point != 0, dtype=point.dtype)
+    mean = lax.bitcast_convert_type(jnp.abs(point), integer).astype(point.dtype).sum() / nonzero(count)
+    return jnp.sqrt(count) * lax.bitcast_convert_type(mean.astype(integer), point.dtype)
 
 
 def _at_apex(task: Task, problem: Problem, outcome: Outcome, last_resort: bool) -> Array:

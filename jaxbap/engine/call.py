@@ -1,6 +1,5 @@
 """Check a call's arguments, and do once what all its points share."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -13,10 +12,10 @@ from jaxbap.inputs import Layout, as_point, count, has_per_point, is_per_point, 
 from jaxbap.linalg.band import Band
 from jaxbap.methods.method import Structure
 from jaxbap.methods.table import prepare
-from jaxbap.numerics import constant, precise, tree_map
+from jaxbap.numerics import constant, precise, replaced, tree_map
 from jaxbap.problem.geometry import Geometry, measure
 from jaxbap.problem.metric import as_metric
-from jaxbap.problem.stacks import Stack, as_sets, describe, gather, stack_arrays
+from jaxbap.problem.stacks import Stack, as_sets, describe, gather, matrices_of, stack_arrays
 from jaxbap.problem.tolerance import Tolerance
 from jaxbap.sets.base import ConvexSet
 from jaxbap.solution import Solution
@@ -60,7 +59,7 @@ def factorise(
 
 def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
     """The factors. Those of known matrices are computed now, even under `jit`, and only once."""
-    matrices = [stack.set._matrices() for stack in call.stacks], call.metric
+    matrices = matrices_of(call.stacks), call.metric
     if has_per_point(matrices):
         return None
     known = not is_traced(matrices)
@@ -110,7 +109,7 @@ def check_call(
     tolerance = Tolerance.of(rtol, atol, layout.dtype)
     max_steps = None if max_steps is None else min(count(max_steps, "max_steps", least=0), 2_000_000_000)
     call = CheckedCall(stacks, solver, metric, tolerance, None, band, layout, len(sets), max_steps, unbanded)
-    return dataclasses.replace(call, factors=_shared_factors(call, sets))
+    return replaced(call, factors=_shared_factors(call, sets))
 
 
 def stack_init(init: Any, call: CheckedCall, points: int | None) -> tuple[Any, ...] | None:

@@ -14,6 +14,7 @@ from jaxbap.methods.method import Structure
 from jaxbap.methods.table import choose
 from jaxbap.numerics import any_true, precise, select
 from jaxbap.problem.problem import Duals
+from jaxbap.problem.stacks import matrices_of
 from jaxbap.stopping import Status
 from jaxbap.tracing.lanes import Batch, as_batch
 
@@ -38,9 +39,7 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     before = carry.progress
     coordinates, problem, start = set_up(task, before)
     flags: Task = batch.batched[0]
-    shared = not any(
-        jax.tree.leaves((flags.sets.geometry, flags.metric, [s.set._matrices() for s in flags.sets.stacks]))
-    )
+    shared = not any(jax.tree.leaves((flags.sets.geometry, flags.metric, matrices_of(flags.sets.stacks))))
     structure = Structure(problem.blocks, task.band, shared, batch.size == 1, problem.d.dtype)
     plan, finish = choose(task.solver, structure, problem, task.factors)
 
@@ -49,7 +48,9 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     first = min(plan.patience, max(most // 2, _LEAST_BEFORE_FINISH), most)
     allowance = jnp.minimum(first * _GROWTH**carry.stalls, 2**31 - 2**10).astype(jnp.int32)
     limit = before.steps + carry.going * jnp.minimum(allowance, most - before.steps)
-    duals = start if warm or plan.resumes or plan.solver.superlinear else None  # a cold start has less code
+    duals = (
+        start if warm or (task.patient and (plan.resumes or plan.solver.superlinear)) else None
+    )  # a cold start has less code
     stint = Stint(problem, plan, duals, before.steps, limit, carry.stalls == 0)
     after = report(task, before, coordinates, problem, run_in_lanes(stint, batch.size > 1), finish is None)
 

@@ -1,6 +1,5 @@
 """Find out, on the host, whether a polyhedron's rows are sparse, and analyse each pattern once."""
 
-import dataclasses
 import hashlib
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from jaxbap.problem.coordinates import Coordinates, MeasuredSets
 from jaxbap.problem.geometry import ALWAYS_DENSE, measure
 from jaxbap.problem.pieces import Pieces
 from jaxbap.problem.resolve import signature
-from jaxbap.problem.stacks import Stack
+from jaxbap.problem.stacks import Stack, matrices_of
 from jaxbap.problem.tolerance import Tolerance
 from jaxbap.sets.base import Polyhedral
 from jaxbap.sets.composite import On, Preimage, layers
@@ -90,7 +89,7 @@ def _band(stacks: tuple[Stack, ...], layout: Layout) -> Band | None:
 
 def _matrices(stacks: tuple[Stack, ...]) -> list[Any]:
     return jax.tree.leaves(
-        [stack.set._matrices() for stack in stacks],
+        matrices_of(stacks),
         lambda node: isinstance(node, Sparse) or is_per_point(node),
     )
 
@@ -121,7 +120,7 @@ def with_band(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Sparsit
         return Sparsity(stacks)
 
     sparse = tuple(
-        stack if len(stack) > 1 else Stack(_sparsified(stack.set), stack.indices) for stack in stacks
+        stack if len(stack) > 1 else replaced(stack, set=_sparsified(stack.set)) for stack in stacks
     )
     matrices = _matrices(sparse)
     dense = sum(
@@ -142,4 +141,4 @@ def with_band(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Sparsit
     # Dense rows pay only if they are small, and not far outnumbered by bounds.
     outnumbered = len(band.lone) > max(256, 8 * len(band.rows))
     essential = outnumbered or any(map(_is_large, sparse)) or not any(isinstance(A, Sparse) for A in matrices)
-    return Sparsity(sparse, dataclasses.replace(band, essential=essential))
+    return Sparsity(sparse, replaced(band, essential=essential))

@@ -35,6 +35,11 @@ class Stack(eqx.Module):
             return map_stacked(fn, len(self), self.set, *stacked)
 
 
+def matrices_of(stacks: Sequence[Stack]) -> list[Any]:
+    """By stack, the parameters that the geometry depends on."""
+    return [type(stack.set)._matrices(stack.set) for stack in stacks]  # Equinox takes 0.1 ms to bind a method
+
+
 def describe(index: int, convex_set: Any) -> str:
     return f"sets[{index}] ({type(convex_set).__name__})"
 
