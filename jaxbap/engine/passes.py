@@ -48,9 +48,8 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     first = min(plan.patience, max(most // 2, _LEAST_BEFORE_FINISH), most)
     allowance = jnp.minimum(first * _GROWTH**carry.stalls, 2**31 - 2**10).astype(jnp.int32)
     limit = before.steps + carry.going * jnp.minimum(allowance, most - before.steps)
-    duals = (
-        start if warm or (task.patient and (plan.resumes or plan.solver.superlinear)) else None
-    )  # a cold start has less code
+    resumed = task.patient and (plan.resumes or plan.solver.superlinear)
+    duals = start if warm or resumed else None  # a cold start has less code
     stint = Stint(problem, plan, duals, before.steps, limit, carry.stalls == 0)
     after = report(task, before, coordinates, problem, run_in_lanes(stint, batch.size > 1), finish is None)
 

@@ -1,5 +1,6 @@
 """Calls within JAX's strict modes, its cache and its exporter; failure under `jit`; interrupts."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -138,9 +139,11 @@ def test_an_interrupt_stops_a_threaded_batch_within_a_chunk(monkeypatch):
 
     monkeypatch.setattr(chunks, "_solve_many", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()  # JAX's callback in the collector would swallow the interrupt
     try:
         with pytest.raises(KeyboardInterrupt):
             bap.project_batch(points, SETS[0], chunk_size=2000)
     finally:
+        gc.enable()
         signal.signal(signal.SIGINT, handler)
     assert max(sizes) <= 2000 and sum(sizes) < len(points) / 4
