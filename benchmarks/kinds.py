@@ -16,7 +16,8 @@ from jax.experimental.sparse import BCOO
 from optax import projections
 
 import jaxbap as bap
-from benchmarks.recipes import Draw, Parameter, Path, Recipe, recipe, require
+from benchmarks import formulas
+from benchmarks.recipes import Draw, Parameter, Path, Recipe, line, recipe, require
 
 Kind = Callable[[Draw, Path], Recipe]
 
@@ -125,6 +126,19 @@ def l1_ball(d: Draw, z: Path) -> Recipe:
     return recipe(bap.L1Ball, *_norm_ball(d, z, 1))
 
 
+def group_ball(d: Draw, z: Path) -> Recipe:
+    require(len(_shape(z)) == 2)
+    axis = d.count(-1, 1)
+    total = np.linalg.norm(z(0), axis=axis % 2 + 1).sum(1)
+    return Recipe(bap.GroupBall, (Parameter(d.moving(d.above(total))), axis))
+
+
+def diagonal_ellipsoid(d: Draw, z: Path) -> Recipe:
+    q, center = d.rng.uniform(0.05, 1, (d.lead(), _size(z))), _norm_ball(d, z, 2)[1]
+    q *= 0.9 / np.sum(q * _flat(z(0) - center(0)) ** 2, axis=1).max()
+    return recipe(bap.Ellipsoid, line(q, q * d.direction(q.shape)), center)
+
+
 def ellipsoid(d: Draw, z: Path) -> Recipe:
     F = d.matrix(d.pick([_size(z) // 2 + 1, _size(z) + 2]), _size(z))  # Q is singular, or not
     center = _norm_ball(d, z, 2)[1]
@@ -150,6 +164,61 @@ def monotone(d: Draw, z: Path) -> Recipe:
 def second_order_cone(d: Draw, z: Path) -> Recipe:
     require(len(_shape(z)) == 1 and all(np.linalg.norm(z(0)[:, :-1], axis=1) < z(0)[:, -1] - 0.01))
     return recipe(bap.SecondOrderCone)
+
+
+def _three_entries(d: Draw, z: Path, inside: Callable[..., Any]) -> np.ndarray:
+    """The positions of three entries of a vector that are `inside` a cone."""
+    require(len(_shape(z)) == 1 and _size(z) >= 3)
+    where = d.rng.permutation(_size(z))[:3]
+    with np.errstate(all="ignore"):
+        require(inside(*z(0)[:, where].T).all())
+    return where
+
+
+def exponential_cone(d: Draw, z: Path) -> Recipe:
+    where = _three_entries(d, z, lambda x, y, z: (y > 0.01) & (y * np.exp(x / y) < z - 0.01))
+    return Recipe(bap.On, (where, recipe(bap.ExponentialCone)))
+
+
+def power_cone(d: Draw, z: Path) -> Recipe:
+    a = d.rng.uniform(0.1, 0.9, d.lead())
+    where = _three_entries(d, z, lambda x, y, z: x**a * y ** (1 - a) > abs(z) + 0.01)
+    return Recipe(bap.On, (where, recipe(bap.PowerCone, d.moving(a))))
+
+
+def sublevel(d: Draw, z: Path) -> Recipe:
+    entries, center = _flat(z(0)), _norm_ball(d, z, 2)[1]
+    if entries.min() > 0.01 and d.chance(0.6):
+        fn, value = d.pick(
+            [(formulas.entropy_above, entries * np.log(entries)), (formulas.log_sum_above, -np.log(entries))]
+        )
+        return recipe(functools.partial(bap.Sublevel, fn, start=0.5), d.moving(-d.above(value.sum(1))))
+    if d.chance(0.4):
+        limit = d.above(np.log(np.exp(entries).sum(1)), 0.1)
+        return recipe(functools.partial(bap.Sublevel, formulas.log_sum_exp_below), d.moving(limit))
+    if d.chance(0.5):
+        limit = d.above(np.sum(abs(_flat(z(0) - center(0))) ** 3, axis=1))
+        return recipe(functools.partial(bap.Sublevel, formulas.cubes_below), center, d.moving(limit))
+    G = d.matrix(rows := d.count(2, 8), _size(z))
+    W = d.rng.uniform(0.1, 1, (1, rows, _size(z))) / _size(z)
+    limits = d.moving(d.above(entries**2 @ W[0].T + 2 * _times(G, z)(0)))
+    return recipe(functools.partial(bap.Sublevel, formulas.quadratics_below), line(W, 0), G, limits)
+
+
+def _hermitian(x: Any) -> Any:
+    return (x + x.T + 1j * (x - x.T)) / 2
+
+
+def _as_real(x: np.ndarray) -> np.ndarray:
+    H = _hermitian(x)
+    return np.block([[H.real, -H.imag], [H.imag, H.real]])
+
+
+def hermitian_psd_cone(d: Draw, z: Path) -> Recipe:
+    require(len(_shape(z)) == 2 and _shape(z)[0] == _shape(z)[1] <= 6)
+    floor = d.moving(-d.above(-np.linalg.eigvalsh([_hermitian(each) for each in z(0)])[:, 0]))
+    ours, twin = (lambda floor, A=A: bap.Preimage(A, bap.PSDCone(floor)) for A in (_hermitian, _as_real))
+    return recipe(ours, floor, twin=twin)
 
 
 def psd_cone(d: Draw, z: Path) -> Recipe:
@@ -182,6 +251,23 @@ def on(inner: Kind, d: Draw, z: Path) -> Recipe:
         where = d.pick([np.s_[-side:], np.s_[::2], np.sort(d.rng.permutation(shape[0])[:side])])
     require(z(0)[0][where].size >= 3)
     return Recipe(bap.On, (where, inner(d, lambda t: np.stack([each[where] for each in z(t)]))))
+
+
+def each(inner: Kind, d: Draw, z: Path) -> Recipe:
+    """The slices stand in for the points of a batch, which must then share all parameters."""
+    require(len(_shape(z)) == 2)
+    axis = d.count(0, 1)
+    slices = inner(Draw(d.rng, False), lambda t: np.concatenate(np.moveaxis(z(t), axis + 1, 1)))
+    require(_shape(z)[1 - axis] >= 3 and all(len(p.start) == 1 for p in slices.parameters()))
+    return Recipe(bap.Each, (slices, axis))
+
+
+def soft(inner: Kind, d: Draw, z: Path) -> Recipe:
+    """Around another inner point, so that it may contradict the other sets."""
+    weight = 10 ** d.rng.uniform(-1, 1, d.lead())
+    return Recipe(
+        bap.Soft, (inner(d, d.inner_point(_shape(z))), Parameter(line(weight, weight)), d.chance(0.4))
+    )
 
 
 def _preimage(inner: Kind, d: Draw, A: Any, image: Path) -> Recipe:
@@ -219,11 +305,17 @@ SETS: dict[str, Kind] = {
     "FixedEntries": fixed_entries,
     "Ball": ball,
     "L1Ball": l1_ball,
+    "GroupBall": group_ball,
     "Ellipsoid": ellipsoid,
+    "diagonal Ellipsoid": diagonal_ellipsoid,
     "Simplex": simplex,
     "Monotone": monotone,
     "SecondOrderCone": second_order_cone,
+    "ExponentialCone": exponential_cone,
+    "PowerCone": power_cone,
+    "Sublevel": sublevel,
     "PSDCone": psd_cone,
+    "Hermitian PSDCone": hermitian_psd_cone,
     "SpectralBall": functools.partial(matrix_ball, bap.SpectralBall, 2),
     "NuclearBall": functools.partial(matrix_ball, bap.NuclearBall, "nuc"),
     "Custom": custom,
@@ -232,6 +324,8 @@ SETS: dict[str, Kind] = {
 # Each takes the kind of its inner set first.
 WRAPPERS: dict[str, Callable[[Kind, Draw, Path], Recipe]] = {
     "On": on,
+    "Each": each,
+    "Soft": soft,
     "dense Preimage": functools.partial(matrix_preimage, _dense),
     "sparse Preimage": functools.partial(matrix_preimage, _sparse),
     "function Preimage": function_preimage,

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax
@@ -11,6 +11,8 @@ import scipy.sparse
 
 import jaxbap as bap
 from jaxbap.inputs import Layout
+from jaxbap.numerics import replaced
+from jaxbap.sets.composite import Wrapper, layers
 from jaxbap.sets.maps import Sparse
 
 TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")  # of Clarabel, and of Moreau
@@ -38,9 +40,54 @@ def _between(value: Any, lower: Any, upper: Any) -> list[Any]:
     return [relation(value[kept], kept) for kept, relation in sides if kept.any()]
 
 
+class Cost(NamedTuple):
+    """A term of the objective, among the constraints."""
+
+    expression: Any
+
+
+def _is_rows(s: bap.ConvexSet) -> bool:
+    linear = bap.Halfspace, bap.Hyperplane, bap.Halfspaces, bap.Affine, bap.Polyhedron
+    return isinstance(layers(s)[-1], (*linear, bap.Box, bap.NonNegative, bap.FixedEntries))
+
+
+def _costs(x: Any, s: bap.Soft) -> list[Any]:
+    """By a slack on the rows, or else on the point."""
+    inner = s.set
+    if not _is_rows(inner):
+        slack = cp.Variable(x.shape)
+        cost = cp.sum_squares(slack) / 2 if s.squared else cp.norm(_flat(slack))
+        return [*constraints(x - slack, inner), Cost(s.weight * cost)]
+    if isinstance(inner, Wrapper):
+        return constraints(x, replaced(inner, set=replaced(s, set=inner.set)))
+    if hasattr(inner, "b") or isinstance(inner, bap.Polyhedron):
+        A = _matrix(inner.a if hasattr(inner, "a") else inner.A, x.size)
+        upper = inner.upper if isinstance(inner, bap.Polyhedron) else inner.b
+        lower = upper if isinstance(inner, bap.Hyperplane | bap.Affine) else getattr(inner, "lower", -np.inf)
+        x, inner = A @ _flat(x), bap.Box(lower, upper)
+    slack = cp.Variable(x.shape)
+    cost = cp.multiply(
+        np.broadcast_to(s.weight, x.shape), cp.square(slack) / 2 if s.squared else cp.abs(slack)
+    )
+    return [*constraints(x - slack, inner), Cost(cp.sum(cost))]
+
+
 def constraints(x: Any, s: bap.ConvexSet) -> list[Any]:
-    """That the CVXPY expression `x` lies in `s`."""
+    """That the CVXPY expression `x` lies in `s`. A `Sublevel`'s function needs an attribute `model`."""
     match s:
+        case bap.Soft():
+            return _costs(x, s)
+        case bap.Each():
+            before = (slice(None),) * (s.axis % x.ndim)
+            return [c for i in range(x.shape[s.axis]) for c in constraints(x[(*before, i)], s.set)]
+        case bap.Sublevel():
+            return [s.fn.model(x, *s.params) <= 0]
+        case bap.GroupBall():
+            return [cp.sum(cp.norm(x, axis=s.axis % x.ndim if x.ndim > 1 else None)) <= s.radius]
+        case bap.ExponentialCone():
+            return [cp.ExpCone(x[0], x[1], x[2])]
+        case bap.PowerCone():
+            return [cp.PowCone3D(x[0], x[1], x[2], float(s.alpha))]
         case bap.Box():
             return _between(x, s.lower, s.upper)
         case bap.NonNegative():
@@ -62,7 +109,7 @@ def constraints(x: Any, s: bap.ConvexSet) -> list[Any]:
         case bap.L1Ball():
             return [cp.norm1(_flat(x - s.center)) <= s.radius]
         case bap.Ellipsoid():
-            w, V = np.linalg.eigh((s.Q + s.Q.T) / 2)
+            w, V = np.linalg.eigh(np.diag(s.Q) if s.Q.ndim == 1 else (s.Q + s.Q.T) / 2)
             return [cp.norm((V * np.sqrt(w.clip(0))).T @ _flat(x - s.center)) <= 1]
         case bap.Simplex():
             return [x >= 0, cp.sum(x, axis=s.axis) == s.total]
@@ -96,7 +143,9 @@ def model(point: Any, sets: Sequence[bap.ConvexSet], metric: Any = None) -> tupl
         W = np.diag(np.ravel(metric)) if np.shape(metric) == point.shape else np.asarray(metric)
         objective = cp.quad_form(_flat(x), W, assume_PSD=True) / 2 - (W @ point.ravel()) @ _flat(x)
     plain = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, list(sets))
-    return cp.Problem(cp.Minimize(objective), [c for s in plain for c in constraints(x, s)]), x
+    parts = [c for s in plain for c in constraints(x, s)]
+    objective += sum(c.expression for c in parts if isinstance(c, Cost))
+    return cp.Problem(cp.Minimize(objective), [c for c in parts if not isinstance(c, Cost)]), x
 
 
 def reference(

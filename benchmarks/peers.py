@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.matrices import Conic, conic, joined, polyhedra
 from benchmarks.models import TOLERANCES, model
-from benchmarks.workloads import Workload
+from benchmarks.workloads import Workload, as_ellipsoids
 
 # Returns the projections (or the gradient of ⟨cotangent, projections⟩), and maybe the solver's own time.
 Run = Callable[[], tuple[Any, float | None]]
@@ -62,6 +62,7 @@ def moreau_compiled(c: Conic, solver: str, tol: float) -> Run:
         num_zero_cones=c.cones.zero,
         num_nonneg_cones=c.cones.nonneg,
         so_cone_dims=c.cones.soc,
+        num_exp_cones=c.cones.exp,
         psd_dims=c.cones.psd,
     )
     if solver == "ipm":
@@ -138,6 +139,22 @@ def qpax_vmapped(w: Workload, cotangent: Any = None, matrices: bool = False, **o
     data = [array if axis == 0 else array[0] for array, axis in zip(p[:4], axes, strict=True)]
     fn = _or_gradient(jax.vmap(project, (0, *axes)), cotangent, range(5) if matrices else 0)
     return _compiled(fn, w.points, *data)
+
+
+def elastiqp_vmapped(w: Workload, **options: Any) -> Run:
+    """It has no hard inequalities, so the box gets a penalty above any multiplier that it can need."""
+    from elastiqp.jax import solve
+
+    soft, box = w.sets
+    p, identity = polyhedra(w._replace(sets=[soft.set, box])), np.eye(w.points.shape[1])
+    rows, limits = p.box_rows()
+    firm = soft.weight * np.abs(p.G).sum(1).max() + np.abs(w.points).max()
+    penalty = np.append(np.full(p.h.shape[1], soft.weight), np.full(len(limits), firm))
+
+    def project(d: Any, G: Any, h: Any) -> Any:
+        return solve(identity, -d, jnp.vstack([G, rows]), jnp.append(h, limits), penalty, **options).x
+
+    return _compiled(jax.vmap(project), w.points, p.G, p.h)
 
 
 def jaxopt_osqp(w: Workload, tol: float) -> Run:
@@ -264,6 +281,15 @@ PEERS = [
     _moreau("ipm", _CONIC | _QUICK | {"dc3": 32, "dc3-large": 2, "correlation": 16}, *_EPS, 1e-11, 1e-12),
     # The ellipsoids themselves are sparser than the form that SCS needs, and suit Moreau better.
     _moreau("ipm", {"quadratics": 16}, *_EPS, convert=lambda w: conic(w._replace(conic=None))),
+    _moreau("ipm", {"formula": 16}, *_EPS, convert=lambda w: conic(as_ellipsoids(w))),
+    _moreau("ipm", {"entropy": 64, "soft-safety": 256}, *_EPS, 1e-11, 1e-12, 1e-13),
+    Peer(
+        "ElastiQP",
+        "elastiqp",
+        {"soft-safety": None},
+        lambda _: [{"method": "das", "eps_abs": eps} for eps in _EPS],
+        elastiqp_vmapped,
+    ),
     Peer("Πnet", "pinet", _SMALL | {"dc3-large": None}, _pinet_settings, pinet_layer),
     Peer(
         "qpax",
@@ -339,4 +365,7 @@ FASTEST = {
     "quadratics": ("Moreau",),
     "lattice": ("Moreau", "DAQP"),
     "convex-fit": ("Moreau", "DAQP"),
+    "formula": ("Moreau",),
+    "entropy": ("Moreau",),
+    "soft-safety": ("ElastiQP",),
 }

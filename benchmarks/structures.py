@@ -41,10 +41,12 @@ class Structure(NamedTuple):
         return tuple(r.build(functools.partial(value, k), twin=True) for k, r in enumerate(self.recipes))
 
 
-def _kind(d: Draw, wrapped: float = 0.3) -> tuple[str, Kind]:
+def _kind(d: Draw, wrapped: float = 0.4) -> tuple[str, Kind]:
     if not d.chance(wrapped):
         return d.pick(SETS.items())
     (outer, wrapper), (name, inner) = d.pick(WRAPPERS.items()), _kind(d, 0.1)
+    if outer == "Soft" and ("Soft" in name or "Custom" in name):  # the one is refused; the other has no twin
+        return name, inner
     return f"{outer}({name})", functools.partial(wrapper, inner)
 
 

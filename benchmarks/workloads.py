@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 import jaxbap as bap
+from benchmarks import formulas
 from jaxbap.inputs import is_per_point
 
 
@@ -119,6 +120,13 @@ def safety(seed: int = 0, points: int = 4096, n: int = 7) -> Workload:
     return Workload(rng.normal(size=(points, n)), sets)
 
 
+def soft_safety(seed: int = 0, points: int = 4096, n: int = 7) -> Workload:
+    """A safety filter whose rows are soft, and at about half the points contradict each other."""
+    w = safety(seed, points, n)
+    rows, box = w.sets
+    return w._replace(sets=[bap.Soft(bap.Halfspaces(rows.A, bap.PerPoint(rows.b.value - 1)), 10.0), box])
+
+
 def own_rows(seed: int = 0, points: int = 256, n: int = 50) -> Workload:
     """An OptNet layer: each point has equalities and inequalities of its own."""
     rng = np.random.default_rng(seed)
@@ -160,6 +168,28 @@ def quadratics(seed: int = 0, points: int = 128, n: int = 100) -> Workload:
     return Workload(2 * rng.normal(size=(points, n)), sets, conic)
 
 
+def formula(seed: int = 0, points: int = 128, n: int = 100) -> Workload:
+    """The quadratics as one `Sublevel`."""
+    w = quadratics(seed, points, n)
+    W, centers = np.array([(s.Q.diagonal(), s.center) for s in w.sets[2:]]).swapaxes(0, 1)
+    level = bap.Sublevel(formulas.quadratics_below, W, -W * centers, 1 - np.sum(W * centers**2, axis=1))
+    return w._replace(sets=[*w.sets[:2], level])
+
+
+def as_ellipsoids(w: Workload) -> Workload:
+    """The inverse of what `formula` does."""
+    W, G, _ = w.sets[-1].params
+    return Workload(w.points, [*w.sets[:2], *map(bap.Ellipsoid, W, -G / W)])
+
+
+def entropy(seed: int = 0, points: int = 1024, n: int = 100) -> Workload:
+    """Distributions with at least 80% of the greatest entropy."""
+    floor = bap.Sublevel(formulas.entropy_above, 0.8 * np.log(n), start=1 / n)
+    return Workload(
+        1 / n + 10 / n * np.random.default_rng(seed).normal(size=(points, n)), [bap.Simplex(), floor]
+    )
+
+
 def lattice(seed: int = 0, points: int = 256, n: int = 16) -> Workload:
     t, noise = np.linspace(0, 0.5, n), np.random.default_rng(seed).normal(size=(points, n, n))
     return Workload(t[:, None] + t + 0.2 * noise, [bap.Monotone(0), bap.Monotone(1), bap.Box(0, 1)])
@@ -174,7 +204,7 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     make.__name__.replace("_", "-"): make
     for make in (
         polytope, dc3, dc3_large, mpc, portfolio, balls, birkhoff, correlation, correlation_large,
-        safety, own_rows, cones, quadratics, lattice, convex_fit,
+        safety, own_rows, cones, quadratics, lattice, convex_fit, formula, entropy, soft_safety,
     )
 }  # fmt: skip
 

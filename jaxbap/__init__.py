@@ -10,13 +10,17 @@ from jaxbap.inputs import PerPoint
 from jaxbap.layer import Projection
 from jaxbap.qp.active_set import ActiveSetQP
 from jaxbap.qp.box import BoxQP
-from jaxbap.sets.balls import Ball, Ellipsoid, L1Ball, SecondOrderCone
+from jaxbap.sets.balls import Ball, Ellipsoid, GroupBall, L1Ball, SecondOrderCone
 from jaxbap.sets.base import ConvexSet
 from jaxbap.sets.composite import Custom, On, Preimage
+from jaxbap.sets.cones import ExponentialCone, PowerCone
+from jaxbap.sets.each import Each
 from jaxbap.sets.entrywise import Box, FixedEntries, NonNegative
 from jaxbap.sets.linear import Affine, Halfspace, Halfspaces, Hyperplane, Polyhedron
 from jaxbap.sets.ordered import Monotone, Simplex
+from jaxbap.sets.soft import Soft
 from jaxbap.sets.spectral import NuclearBall, PSDCone, SpectralBall
+from jaxbap.sets.sublevel import Sublevel
 from jaxbap.solution import Solution, Trace
 from jaxbap.solvers.anderson import Anderson
 from jaxbap.solvers.apg import APG
@@ -33,11 +37,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "APG", "ActiveSetQP", "Affine", "Anderson", "Auto", "Ball", "Box", "BoxQP", "ConvexSet", "Custom",
-    "Dykstra", "Ellipsoid", "ExtendedDykstra", "FixedEntries", "Halfspace", "Halfspaces", "Hyperplane",
-    "L1Ball", "Momentum", "Monotone", "NonNegative", "NuclearBall", "On", "PSDCone", "PerPoint", "Polyhedron",
-    "Preimage", "Projection", "ProjectionError", "SHQPDykstra", "SecondOrderCone", "Simplex",
-    "SimultaneousDykstra", "Solution", "SpectralBall", "Status", "Trace", "TwoLevelDykstra", "greedy_start",
-    "nearest_correlation", "optax", "project", "project_batch", "solve", "solve_batch", "trace",
+    "Dykstra", "Each", "Ellipsoid", "ExponentialCone", "ExtendedDykstra", "FixedEntries", "GroupBall",
+    "Halfspace", "Halfspaces", "Hyperplane", "L1Ball", "Momentum", "Monotone", "NonNegative", "NuclearBall",
+    "On", "PSDCone", "PerPoint", "Polyhedron", "PowerCone", "Preimage", "Projection", "ProjectionError",
+    "SHQPDykstra", "SecondOrderCone", "Simplex", "SimultaneousDykstra", "Soft", "Solution", "SpectralBall",
+    "Status", "Sublevel", "Trace", "TwoLevelDykstra", "greedy_start", "nearest_correlation", "optax",
+    "project", "project_batch", "solve", "solve_batch", "trace",
 ]  # fmt: skip
 
 

@@ -61,7 +61,9 @@ def _batch(
 ) -> tuple[Any, Any, CheckedCall, int | None, Mesh | None, bool]:
     points = as_point(points, "points")
     if isinstance(points, list) and all(eqx.is_array(row) and row.ndim == 1 for row in points):
-        points = as_array(points, "points")  # a list of vectors is a batch of them, as a list of lists is
+        points = as_array(
+            points, "points", real=False
+        )  # a list of vectors is a batch of them, as a list of lists is
     shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
     if () in shapes or len({shape[0] for shape in shapes}) > 1:
         raise ValueError(

@@ -15,6 +15,8 @@ from jaxbap.linalg.band import MOST_ENTRIES
 from jaxbap.numerics import precise, tree_map
 from jaxbap.problem.stacks import describe
 from jaxbap.problem.tolerance import FLOAT64_REMEDY
+from jaxbap.sets.composite import layers
+from jaxbap.sets.sublevel import Sublevel
 from jaxbap.stopping import Status
 from jaxbap.tracing.devices import with_automatic_axes
 
@@ -70,7 +72,9 @@ def _summary(status: Array, steps: Array, conflict: Array) -> _Failure:
     return with_automatic_axes(summarise, status, steps, conflict)
 
 
-def _explain(failure: _Failure, names: list[str], single: bool, unbanded: bool) -> str:
+def _explain(failure: _Failure, sets: Sequence[Any], single: bool, unbanded: bool) -> str:
+    names = [describe(*entry) for entry in enumerate(sets)]
+    formulas = [name for name, s in zip(names, sets, strict=True) if isinstance(layers(s)[-1], Sublevel)]
     cause = Status(int(failure.status))
     if cause is Status.INFEASIBLE:
         named = [names[i] for i in np.flatnonzero(failure.conflict)]
@@ -80,10 +84,14 @@ def _explain(failure: _Failure, names: list[str], single: bool, unbanded: bool) 
     elif cause is Status.INVALID:
         text = (
             "the point holds NaN or an infinity that no bound holds, or a traced or PerPoint parameter is "
-            "not acceptable (NaN, "
-            "crossed bounds, a negative radius, an indefinite matrix, a Preimage function that is not "
-            "linear), or a projection returned NaN. Check the inputs."
+            "not acceptable (NaN, crossed bounds, a negative radius, an indefinite matrix, a Preimage "
+            "function that is not linear), or a projection returned NaN. Check the inputs."
         )
+        if formulas:
+            text += (
+                f" Or the function of {' or '.join(formulas[:10])} is not convex, is positive everywhere, or "
+                "is not finite at its start, which it needs if its domain is not the whole space."
+            )
     else:
         text = (
             f"not converged after {failure.steps} steps. The sets may meet at a thin angle, or barely at "
@@ -113,8 +121,7 @@ def checked(
     x, status, steps, conflict = answer
 
     def fail(failure: _Failure) -> NoReturn:
-        names = [describe(*entry) for entry in enumerate(sets)]
-        raise ProjectionError(_explain(tree_map(np.asarray, failure), names, dtype == np.float32, unbanded))
+        raise ProjectionError(_explain(tree_map(np.asarray, failure), sets, dtype == np.float32, unbanded))
 
     if status.size == 0 or (is_readable(status) and np.all(np.asarray(status) == Status.CONVERGED)):
         return x

@@ -1,6 +1,7 @@
 """Turn what users pass into arrays, or say what is wrong with it."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from typing import Any
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbap.numerics import is_real, tree_map
+from jaxbap.numerics import as_pairs, from_pairs, is_real, tree_map
 
 MAX_FACTORISATION = 16_384  # the order of a matrix that is factorised densely
 
@@ -26,7 +27,7 @@ class PerPoint(eqx.Module):
     value: Any
 
     def __init__(self, array: Any) -> None:
-        self.value = as_array(array, "PerPoint: the array")
+        self.value = as_array(array, "PerPoint: the array", real=False)
         if self.value.ndim == 0:
             raise ValueError("PerPoint: the array needs a leading axis of points, but its shape is ()")
 
@@ -49,8 +50,11 @@ def is_readable(tree: Any) -> bool:
     return not is_traced(leaves) and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
 
 
-def as_array(value: Any, name: str, copy: bool = True) -> Any:
-    """A real array. Host data stay on the host, where checking and stacking them compiles nothing."""
+def as_array(value: Any, name: str, copy: bool = True, real: bool = True) -> Any:
+    """An array, which unless `real` may be complex.
+
+    Host data stay on the host, where checking and stacking them compiles nothing.
+    """
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if not isinstance(value, jax.Array):
@@ -63,27 +67,34 @@ def as_array(value: Any, name: str, copy: bool = True) -> Any:
             array = array.astype(array.dtype.newbyteorder())
         # A broadcast view may stand for more than fits in memory; it is read-only, so it needs no copy.
         value = array.copy() if copy and (array.flags.writeable or 0 not in array.strides) else array
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
+    kinds = jnp.floating if real else jnp.inexact, jnp.integer, jnp.bool_
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in kinds):
+        others = "" if real else " or complex ones"
+        raise TypeError(f"{name} must hold real numbers{others}, but its dtype is {value.dtype}")
     return value
 
 
-def as_floats(value: Any, name: str, copy: bool = True) -> Any:
-    array = as_array(value, name, copy)
-    if jnp.issubdtype(array.dtype, jnp.floating):
+def as_floats(value: Any, name: str, copy: bool = True, real: bool = True) -> Any:
+    array = as_array(value, name, copy, real)
+    if jnp.issubdtype(array.dtype, jnp.inexact):
         return array
     return array.astype(jnp.result_type(float) if isinstance(array, jax.Array) else float)
 
 
-def parameter(value: Any, name: str) -> Any:
+def parameter(value: Any, name: str, real: bool = True) -> Any:
     """A set's numerical parameter."""
     if is_per_point(value):
-        return tree_map(lambda array: as_floats(array, name, copy=False), value)
+        return tree_map(lambda array: as_floats(array, name, False, real), value)
     if isinstance(value, dict):
         raise TypeError(
             f"{name} must be an array. Sets see a pytree as one vector, as ravel_pytree gives it."
         )
-    return as_floats(value, name)
+    return as_floats(value, name, real=real)
+
+
+def point_shape(value: Any) -> tuple[int, ...]:
+    """The shape of a parameter for one point."""
+    return value.value.shape[1:] if is_per_point(value) else value.shape
 
 
 def as_point(point: Any, name: str) -> Any:
@@ -96,7 +107,7 @@ def as_point(point: Any, name: str) -> Any:
             isinstance(item, numbers.Number) or is_numbers(item) for item in node
         )
 
-    arrays = tree_map(lambda leaf: as_floats(leaf, name, copy=False), point, is_leaf=is_numbers)
+    arrays = tree_map(lambda leaf: as_floats(leaf, name, copy=False, real=False), point, is_leaf=is_numbers)
     if not jax.tree.leaves(arrays):
         raise TypeError(f"{name} must be an array or a pytree of arrays, not {point!r}")
     return arrays
@@ -125,9 +136,16 @@ def check_dense(matrix: Any, name: str, remedy: str) -> None:
         check_order(min(matrix.shape), name, remedy)
 
 
+def _kind_of(precision: Any, is_complex: bool) -> np.dtype:
+    return np.result_type(precision, np.complex64) if is_complex else np.dtype(precision)
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How one point, an array or a pytree, maps to the flat vector that the solvers work on."""
+    """How one point, an array or a pytree, maps to the flat vector that the solvers work on.
+
+    To them a complex point is a real one, with a last axis for its two parts.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -139,25 +157,48 @@ class Layout:
         dtypes = (jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
         return cls(structure, tuple(leaf.shape[batched:] for leaf in leaves), tuple(dtypes))
 
-    @property
+    @functools.cached_property
+    def is_complex(self) -> bool:
+        return any(dtype.kind == "c" for dtype in self.dtypes)
+
+    @functools.cached_property
     def dtype(self) -> Any:
         """The working precision: half-precision points are computed in float32."""
-        return np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
+        return np.dtype(
+            np.float64 if np.float64 in self.dtypes or np.complex128 in self.dtypes else np.float32
+        )
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return math.prod(self.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape that sets see: an array's own, and one vector for a pytree."""
-        return self.shapes[0] if jax.tree_util.treedef_is_leaf(self.structure) else (self.size,)
+        """The shape of the real array that the solvers' sets see."""
+        return (*self.seen.shape, 2) if self.is_complex else self.seen.shape
+
+    @functools.cached_property
+    def seen(self) -> jax.ShapeDtypeStruct:
+        """The array that the user's sets see: the point itself, or one vector for a pytree."""
+        whole = jax.tree_util.treedef_is_leaf(self.structure)
+        shape = self.shapes[0] if whole else (sum(map(math.prod, self.shapes)),)
+        return jax.ShapeDtypeStruct(shape, _kind_of(self.dtype, self.is_complex))
+
+    def part(self, shape: tuple[int, ...], is_complex: bool | None = None) -> "Layout":
+        """That of one array in the same precision, which by default is complex if the point is."""
+        is_complex = self.is_complex if is_complex is None else is_complex
+        return Layout.of(jax.ShapeDtypeStruct(shape, _kind_of(self.dtype, is_complex)))
+
+    def in_precision(self, dtype: Any, is_complex: bool) -> "Layout":
+        return dataclasses.replace(self, dtypes=(_kind_of(dtype, is_complex),) * len(self.dtypes))
 
     def flatten(self, point: Any) -> Array:
-        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in jax.tree.leaves(point)])
+        flat = jnp.concatenate([jnp.ravel(leaf).astype(self.seen.dtype) for leaf in jax.tree.leaves(point)])
+        return as_pairs(flat).ravel() if self.is_complex else flat
 
     def split(self, flat: Any) -> Any:
-        """The point's structure over a flat vector of any dtype."""
+        """The point's structure over a flat vector, which for a real point may have any dtype."""
+        flat = from_pairs(flat.reshape(-1, 2)) if self.is_complex else flat
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         pieces = (flat[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], self.shapes, strict=False))
         return self.structure.unflatten(pieces)

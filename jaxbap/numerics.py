@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 P = ParamSpec("P")
@@ -46,6 +47,20 @@ def is_real(leaf: Any) -> bool:
     return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
+def is_complex(tree: Any) -> bool:
+    """Whether any array in it is."""
+    return any(eqx.is_array(leaf) and jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def as_pairs(z: Any) -> Any:
+    """Real and imaginary parts along a new last axis. Host data stay on the host."""
+    return (jnp if isinstance(z, Array) else np).stack([z.real, z.imag], -1)
+
+
+def from_pairs(x: Array) -> Array:
+    return lax.complex(x[..., 0], x[..., 1])
+
+
 def eps(like: Any) -> float:
     """The rounding unit of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
@@ -79,7 +94,7 @@ def length(a: Any) -> Array:
     return jnp.sqrt(dot(a, a))
 
 
-def norm(x: Array, axis: int | None = None) -> Array:
+def norm(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The Euclidean norm at any scale, with derivative 0 at 0."""
     scale = lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True, initial=0))
     squares = jnp.sum(jnp.square(x / nonzero(scale)), axis=axis)

@@ -106,7 +106,7 @@ def constrain(
 
 
 def _length(tree: Any) -> Array:
-    return norm(jnp.stack([norm(leaf) for leaf in jax.tree.leaves(tree)]))
+    return norm(jnp.stack([norm(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
 def _gradient_mapping(

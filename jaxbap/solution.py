@@ -71,7 +71,7 @@ class Solution(eqx.Module):
             small = eqx.is_array(self.x) and self.x.ndim <= 1 and self.x.size <= 6
             head = f"{Status(int(status)).name} after {steps} step{'s' * (int(steps) != 1)}"
             rows = {
-                "x": np.array2string(np.asarray(self.x, float), precision=6, suppress_small=True)
+                "x": np.array2string(np.asarray(self.x) * np.float64(1), precision=6, suppress_small=True)
                 if small
                 else shapes,
                 "violation": f"{violation:.2g}",

@@ -39,6 +39,33 @@ def assert_right(solution, point, sets, metric=None, tolerance=1e-6):
     assert error(solution.x, reference(point, sets, metric), point) <= tolerance
 
 
+def assert_slopes(point, make_sets, metric=None, solver=None, dtype=np.float64):
+    """The value against CVXPY's, and both modes against differences, as point and sets move with t."""
+    direction, cotangent = np.random.default_rng(0).normal(size=(2, *point.shape))
+
+    def project(t):
+        return bap.project((point + t * direction).astype(dtype), make_sets(t), solver, metric=metric)
+
+    @jax.jit
+    def everything(t):
+        x, linear = jax.linearize(project, t)
+        return (
+            x,
+            linear(jax.numpy.ones_like(t)),
+            jax.linear_transpose(linear, t)(cotangent.astype(x.dtype))[0],
+        )
+
+    x, forward, reverse = everything(dtype(0))
+    h, (of_value, of_slope) = 1e-4, (1e-6, 2e-5) if dtype == np.float64 else (1e-4, 2e-3)
+    left, exact, right = (reference(point + t * direction, make_sets(t), metric, 1e-12) for t in (-h, 0.0, h))
+    slope = (right - left) / (2 * h)
+    assert error(x, exact, point) <= of_value
+    assert np.linalg.norm(forward - slope) <= of_slope * max(1, np.linalg.norm(slope))
+    assert abs(reverse - np.sum(cotangent * slope)) <= of_slope * max(
+        1, np.linalg.norm(slope)
+    ) * np.linalg.norm(cotangent)
+
+
 def normal_of(convex_set, dual, point):
     """The paper's y_i, from a dual in the form that `Solution.duals` promises."""
     if hasattr(convex_set, "a"):

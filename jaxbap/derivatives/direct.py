@@ -33,7 +33,8 @@ def _diagonalised(
     ones = jnp.ones(block.shape, tau.dtype)
     if block.linear:
         rows = Block.of_rows(block.matrix()) if block.mixes and not banded else block
-        return widened(rows, dtype), jnp.where(J(ones) > 0.5, IDLE, 0).ravel().astype(dtype), None
+        j = J(ones).ravel().astype(dtype)
+        return widened(rows, dtype), jnp.where(j < 1, j / nonzero(1 - j), IDLE), None
     k = block.size // len(block)
     columns = jax.vmap(lambda e: J(ones * e.reshape(block.shape[1:])), out_axes=-1)(
         jnp.eye(k, dtype=tau.dtype)

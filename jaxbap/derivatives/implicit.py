@@ -1,6 +1,7 @@
 """Implicit derivatives: of the solution, whatever loop found it.
 
-At the solution x = d − Lᵀy and Lx = P(z), where z = Lx + τy for any τ > 0. Let J be the Jacobian of P at z,
+At the solution x = d − Lᵀy and Lx = P(z), where z = Lx + τy for any τ > 0. For a soft set, P is the
+proximal map of its cost, and τ is 1. Let J be the Jacobian of P at z,
 and K = I − J. Let b, a and p be the tangents of d − Lᵀy, Lx and P(z) in the parameters alone. Then dx and the
 tangent u of z solve
 
@@ -46,7 +47,7 @@ def _(primals: Any, tangents: Any) -> Any:
     system, z = Linearised.at(problem, x, y, solved.converged, solved.factors, solved.band)
 
     def parts(problem: Problem) -> tuple[Array, Duals, Duals]:
-        return problem.d - problem.adjoint(y), problem.apply(x), problem.project(z)
+        return problem.d - problem.adjoint(y), problem.apply(x), problem.prox(z)
 
     values, moved = eqx.filter_jvp(parts, (problem,), (tangents[0],))
     b, a, p = tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)

@@ -19,7 +19,7 @@ from jaxbap.derivatives.direct import direct_solver
 from jaxbap.linalg.band import Band
 from jaxbap.linalg.iterative import LeastSquares, conjugate_residuals, plus
 from jaxbap.linalg.reduction import Reduction
-from jaxbap.numerics import constant, eps, length, nonzero, precise, select, tree_map
+from jaxbap.numerics import constant, eps, length, nonzero, precise, replaced, select, tree_map
 from jaxbap.problem.block import Block, entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.tracing.lanes import in_tiles, lanes_for
@@ -64,15 +64,15 @@ class Linearised(eqx.Module):
 
         def tau(i: int, block: Block) -> Array:
             """A long y would round Lx away in z, and a small τ magnify that in p. Go halfway."""
-            if block.linear or i == pivot:
+            if block.linear or block.soft or i == pivot:
                 return jnp.ones((), x.dtype)
             size = jnp.sqrt(block.by_member(constant(y[i]) ** 2))
             return block.spread(jnp.sqrt(jnp.clip(problem.size / nonzero(size), eps(x), 1)))
 
         taus = [tau(*entry) for entry in enumerate(problem.blocks)]
         z = tree_map(lambda Lx, t, y: Lx + t * y, problem.apply(x), taus, y)
-        J = [jax.linearize(block.project, u)[1] for block, u in zip(problem.blocks, z, strict=True)]
-        blocks = tuple(block.with_set(None) for block in problem.blocks)
+        J = [jax.linearize(block.prox, u)[1] for block, u in zip(problem.blocks, z, strict=True)]
+        blocks = tuple(replaced(block, set=None) for block in problem.blocks)
         return cls(blocks, J, taus, problem.stretch, converged, reduction, band, pivot), z
 
     def K(self, u: Duals) -> Duals:
@@ -135,9 +135,8 @@ def _without_pivot(system: Linearised, b: Array, c: Duals, minimise: Any) -> tup
     def M(w: dict[int, Array]) -> dict[int, Array]:
         v = K(w)
         dx = moved(0, 0, v)[0]
-        return K(
-            {i: (0 if blocks[i].linear else system.tau[i] * (w[i] - v[i])) - blocks[i].apply(dx) for i in w}
-        )
+        mask = {i: blocks[i].linear and not blocks[i].soft for i in w}  # then K J = 0
+        return K({i: (0 if mask[i] else system.tau[i] * (w[i] - v[i])) - blocks[i].apply(dx) for i in w})
 
     own = None if k is None else c[k]
     found = LeastSquares({}, jnp.zeros((), b.dtype), jnp.array(False))

@@ -107,6 +107,14 @@ def _on_bounds(task: Task, coordinates: Coordinates, x: Array) -> tuple[Array, A
     return task.masks.held(exact), length((x - exact) / coordinates.unit)
 
 
+def _halfspace(problem: Problem, outcome: Outcome) -> tuple[Duals, Array]:
+    """Duals, and their support, that hold the intersection. Those of a cost or a formula need an update."""
+    own = outcome.evidence, outcome.support
+    if not any(block.soft or block.formula for block in problem.blocks):
+        return own
+    return select(outcome.status == Status.INFEASIBLE, own, problem.supporting(outcome.x, outcome.y))
+
+
 def report(
     task: Task,
     progress: Progress,
@@ -144,7 +152,7 @@ def report(
     status = jnp.where(tighter | released, AGAIN, status)
 
     order = np.argsort(np.concatenate([stack.indices for stack in task.sets.stacks]))
-    bound = lower_bound(problem, outcome.evidence, outcome.support) if task.whole else 0
+    bound = lower_bound(problem, *_halfspace(problem, outcome)) if task.whole else 0
     return Progress(
         x,
         coordinates.duals(outcome.y),

@@ -94,6 +94,10 @@ def check_call(
     sets, metric = as_sets(sets), as_metric(metric, layout)
     if not layout.size:
         raise ValueError(f"the point has no entries: its shape is {layout.shape}")
+    if layout.is_complex and any(dtype.kind != "c" for dtype in layout.dtypes):
+        raise TypeError(
+            "the point has both real and complex arrays, but must have one kind: convert the real ones"
+        )
     for name, owner in (*((describe(*entry), entry[1]) for entry in enumerate(sets)), ("metric", metric)):
         for leaf in filter(is_per_point, jax.tree.leaves(owner, is_per_point)):
             if points is None:

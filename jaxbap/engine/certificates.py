@@ -36,7 +36,8 @@ def contradicts(problem: Problem, ray: Ray) -> Array:
     rest = length(normal) + eps(ray.x) * (length(ray.x) + size)
     gap = normal @ ray.x - ray.support
     scale = jnp.maximum(length(ray.x), 0.01 * problem.size)
-    return (rest <= tilt * size) & (gap > (beyond * rest + 16 * problem.rounding * size) * scale)
+    cancel = rest <= tilt * jnp.maximum(size, gap / (1e3 * scale))  # one tangent can be flat by itself
+    return cancel & (gap > (beyond * rest + 16 * problem.rounding * size) * scale)
 
 
 def culprits(problem: Problem, y: Duals) -> Array:
@@ -67,8 +68,8 @@ def search(problem: Problem, x: Array, steps: Array) -> tuple[Ray, Array]:
 
     def step(s: _Search) -> _Search:
         x = s.ray.x - s.t * s.gradient
-        y, c = problem.update(x, problem.zeros())
-        ray, gradient, size = Ray(x, y, c.sum()), problem.adjoint(y), length(y)
+        y, support = problem.supporting(x, problem.zeros())
+        ray, gradient, size = Ray(x, y, support), problem.adjoint(y), length(y)
         change = gradient - s.gradient
         secant = -s.t * dot(s.gradient, change) / nonzero(dot(change, change))
         t = jnp.where(secant > 0, jnp.minimum(secant, 30 * s.t), jnp.where(s.taken == 0, s.t, 2 * s.t))

@@ -1,6 +1,5 @@
 """For a point that stalls: look for a contradiction among the sets, and try a finish in float64."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ def _measured(task: Task, finish: Finish | None, dtype: Any, geometry: Geometry 
     sets = task.sets
     if finish is None or (dtype == sets.layout.dtype and (not finish.keeps_sparse or task.band.essential)):
         return task
-    layout = dataclasses.replace(sets.layout, dtypes=(np.dtype(dtype),) * len(sets.layout.dtypes))
+    layout = sets.layout.in_precision(dtype, sets.layout.is_complex)
     task = widened(task._replace(factors=None), dtype)
     stacks, keep_sparse = (
         task.sets.stacks,

@@ -20,10 +20,12 @@ from jaxbap.problem.stacks import Stack, matrices_of
 from jaxbap.problem.tolerance import Tolerance
 from jaxbap.sets.base import Polyhedral
 from jaxbap.sets.composite import On, Preimage, layers
+from jaxbap.sets.each import Each
 from jaxbap.sets.entrywise import Entrywise
 from jaxbap.sets.linear import Affine, Halfspace, Halfspaces, Hyperplane, Polyhedron
 from jaxbap.sets.maps import Sparse
 from jaxbap.sets.ordered import Simplex
+from jaxbap.sets.soft import Soft
 from jaxbap.tracing.devices import at_once
 
 _LEAST_ORDER = 32  # with fewer rows or variables, a dense factor is as quick
@@ -37,7 +39,7 @@ _bands: dict[Any, Band | None] = {}
 
 def _sparsified(convex_set: Any) -> Any:
     """The set, with a known matrix that is mostly zero as a sparse one."""
-    if isinstance(convex_set, On):
+    if isinstance(convex_set, On | Soft):
         return replaced(convex_set, set=_sparsified(convex_set.set))
     A: Any = convex_set.A if isinstance(convex_set, (Preimage, *_ROWS)) else None
     if not (eqx.is_array(A) and A.ndim > 1 and len(A) >= _LEAST_ORDER and is_readable(A)):
@@ -60,6 +62,8 @@ def _pattern(indices: Any, shapes: Any, layout: Layout) -> Sparse:
         jnp.zeros(layout.size, layout.dtype),
     )
     problem = Coordinates(zeros, sets, zeros[0]).problem(Tolerance(0, 0), 0.0)
+    if not all(block.polyhedral for block in problem.blocks):
+        raise NotImplementedError
     return replaced(stacked_entries(Pieces(problem.blocks, layout.dtype).blocks), data=None)
 
 
@@ -82,7 +86,7 @@ def _band(stacks: tuple[Stack, ...], layout: Layout) -> Band | None:
         try:
             A = jax.device_get(at_once(_pattern, indices, shapes, layout))
             _bands[key] = analyse(A.rows, A.columns, *A.shape)
-        except NotImplementedError:  # a set has two matrices in a row
+        except NotImplementedError:  # a set has two matrices in a row, or its cost is not that of its rows
             _bands[key] = None
     return _bands[key]
 
@@ -130,6 +134,11 @@ def with_band(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Sparsit
     )
     many = any(
         isinstance(s, Polyhedral) and not (isinstance(s, Simplex) and s.axis is None) for *_, s in nested
+    )
+    many |= any(
+        any(isinstance(s, Each) for s in each)
+        and any(isinstance(s, (Preimage, Halfspace, Hyperplane, *_ROWS)) for s in each)
+        for each in nested
     )
     if dense > _MOST_DENSE_ENTRIES or not (
         any(isinstance(A, Sparse) for A in matrices) or (many and sum(map(len, stacks)) > 1)

@@ -132,7 +132,7 @@ def _applies(structure: Structure) -> bool:
     sparse = any(block.kind is Kind.GENERAL and block.equality for block in blocks)
     sparse |= structure.band is not None and structure.band.essential
     small = structure.duals <= max(256, 8 * given) and dense.fits(structure.duals, structure.n)
-    return given > 0 and small and not sparse and all(block.linear for block in blocks)
+    return given > 0 and small and not sparse and not structure.soft and all(block.linear for block in blocks)
 
 
 def _plan(problem: Problem, _: Structure, splitting: Splitting) -> Plan:

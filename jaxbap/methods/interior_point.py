@@ -1,13 +1,16 @@
-"""Mehrotra's interior-point method, on rows between bounds and on quadrics.
+"""Mehrotra's interior-point method, on rows between bounds and on smooth inequalities.
 
 This is the paper's SHQP with curvature: the halfspaces are the sets' tangents, and their multipliers bend the
-metric. Each side of each row has a slack s > 0 and a multiplier λ > 0, and steps drive s·λ to zero.
+metric. Each side of each row has a slack s > 0 and a multiplier λ > 0, and steps drive s·λ to zero. A soft
+side has a second such pair: its violation, and what λ lacks of its cap.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbap.linalg.band import Band
@@ -17,11 +20,14 @@ from jaxbap.linalg.system import IDLE, System
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
 from jaxbap.numerics import dot, eps, length, nonzero, select
-from jaxbap.problem.block import entries
+from jaxbap.problem.block import Block, entries
+from jaxbap.problem.curved import Curved, Expansion
+from jaxbap.problem.formulas import Formulas
 from jaxbap.problem.pieces import Pieces
-from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
+from jaxbap.problem.problem import Duals, Problem, flatten
 from jaxbap.problem.quadrics import Quadrics
-from jaxbap.sets.base import Quadric, Weighted
+from jaxbap.sets.base import Weighted
+from jaxbap.sets.smooth import SeparableInequalities
 from jaxbap.solvers.base import Plan, Reading, Solver, State
 from jaxbap.tracing.lanes import lanes_for
 
@@ -35,9 +41,10 @@ _MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near
 
 class _State(NamedTuple):
     x: Array
-    s: Array  # (2, rows): the lower side, and the upper
+    s: Array  # by row: the lower side and the upper, and then their violations if any row is soft
     multipliers: Array  # likewise
     nu: Array  # the multipliers of the rows whose bounds are equal
+    anchors: list[Any]
     residual: Array
     error: Array
 
@@ -46,26 +53,27 @@ class _State(NamedTuple):
         return self.multipliers[1] - self.multipliers[0] + self.nu
 
 
-class _Tangents(NamedTuple):
-    """The constraints near a point."""
-
-    system: System
-    values: Array
-    gradients: list[Array]  # of the quadrics, in their images
+class _Sides(NamedTuple):
+    bounds: Array  # −lower and upper
+    paired: Array  # which of the state's pairs exist
+    equal: Array  # which rows are hard equalities
+    caps: Any = None  # if any row is soft
+    give: Any = 0.0  # the violation for each unit of λ, under a squared cost
 
 
 class InteriorPoint(Solver):
     pieces: Pieces
-    quadrics: list[Quadrics]
+    curved: list[Curved]
     system: System  # of the pieces
     smooth: tuple[bool, ...] = eqx.field(static=True)  # by block
     cold: bool = eqx.field(static=True)  # for a finish: duals that have stalled are a worse start than none
 
     def __init__(self, problem: Problem, band: Band | None = None, cold: bool = False) -> None:
         self.cold = cold
-        self.smooth = tuple(issubclass(block.core, Quadric) for block in problem.blocks)
+        self.smooth = tuple(block.smooth for block in problem.blocks)
         flat, curved = self._parted(problem.blocks)
-        self.pieces, self.quadrics = Pieces(flat, problem.d.dtype), list(map(Quadrics, curved))
+        self.pieces = Pieces(flat, problem.d.dtype)
+        self.curved = [Formulas(block, problem.d) if block.formula else Quadrics(block) for block in curved]
         self.system = Dense.of(self.pieces.blocks) if band is None else Banded(self.pieces.blocks, band)
 
     def _parted(self, by_block: Any) -> list[list[Any]]:
@@ -74,102 +82,151 @@ class InteriorPoint(Solver):
             for kind in (False, True)
         ]
 
-    def _bounds(self) -> tuple[Array, Array, Array]:
-        """The bounds as [−lower, upper], which of them have a slack, and which rows are equalities."""
-        zeros, (lower, upper) = (
-            jnp.zeros(sum(len(q.block) for q in self.quadrics), self.pieces.dtype),
-            self.pieces.bounds(),
-        )
-        lower, upper = jnp.append(lower, zeros - jnp.inf), jnp.append(upper, zeros)
+    def _sides(self) -> _Sides:
+        infinite = jnp.full(sum(c.block.rows for c in self.curved), jnp.inf, self.pieces.dtype)
+        lower, upper = self.pieces.bounds()
+        lower, upper = jnp.append(lower, -infinite), jnp.append(upper, jnp.zeros_like(infinite))
         bounds = jnp.stack([-lower, upper])
         finite = bounds < 1 / eps(bounds) ** 2  # no answer comes near a farther bound
-        return jnp.where(finite, bounds, 0), finite & (lower != upper), lower == upper
+        bounds, equal = jnp.where(finite, bounds, 0), lower == upper
+        if (elasticity := self.pieces.elasticity()) is None:
+            return _Sides(bounds, finite & ~equal, equal)
+        caps, stiffness = (jnp.append(weights, infinite) for weights in elasticity)
+        felt, equal = jnp.minimum(caps, stiffness) > eps(caps) ** 2, equal & jnp.isinf(caps)
+        sided = finite & felt & ~equal
+        paired = jnp.concatenate([sided, sided & jnp.isfinite(caps)])
+        return _Sides(bounds, paired, equal & felt, caps, jnp.where(felt, 1 / stiffness, 0))
 
-    def _of_quadrics(self, y: Array) -> list[Array]:
-        like = [q.level for q in self.quadrics]
-        return unflatten(y[entries(self.pieces.blocks) :], like)
+    def _of_curved(self, y: Array) -> list[Array]:
+        return jnp.split(y, np.cumsum([entries(self.pieces.blocks), *(c.block.rows for c in self.curved)]))[
+            1:-1
+        ]
 
-    def _tangents(self, x: Array) -> _Tangents:
-        system, values, gradients = self.system, [self.system.apply(x)], []
-        for quadrics in self.quadrics:
-            f, gradient = quadrics.at(x)
-            system = system.with_rows(quadrics.block.normals(gradient))  # type: ignore[attr-defined]
-            values.append(f), gradients.append(gradient)  # type: ignore[func-returns-value]
-        return _Tangents(system, jnp.concatenate(values), gradients)
+    def _expanded(self, x: Array, anchors: list[Any], y: Array) -> tuple[Array, list[Expansion]]:
+        """The values of all rows, and the smooth ones' expansions."""
+        parts = zip(self.curved, anchors, self._of_curved(y), strict=True)
+        expansions = [curved.expansion(x, *part) for curved, *part in parts]
+        return jnp.concatenate([self.system.apply(x), *(e.values for e in expansions)]), expansions
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
         """Slacks and multipliers start no nearer to zero than the start is from being optimal."""
         y = None if self.cold else y
-        bounds, sided, equal = self._bounds()
-        x = problem.d if y is None else problem.d - problem.adjoint(y)
-        tangents, given = self._tangents(x), jnp.zeros_like(bounds[0])
+        bounds, paired, equal, caps, give = self._sides()
+        x, given = problem.d if y is None else problem.d - problem.adjoint(y), jnp.zeros_like(bounds[0])
+        anchored = [curved.anchored(x, y is not None) for curved in self.curved]
+        anchors, sided = [anchor for anchor, _ in anchored], paired[:2]
         if y is not None:
-            flat, curved = self._parted(y)
-            shares = [
-                q.block.by_member(u * g) / nonzero(q.block.by_member(g * g))
-                for q, u, g in zip(self.quadrics, curved, tangents.gradients, strict=True)
-            ]
+            flat, duals = self._parted(y)
+            shares = [c.multipliers(x, *part) for c, *part in zip(self.curved, anchors, duals, strict=True)]
             given = flatten([self.pieces.split(flat), *shares], x.dtype)
-        s, multipliers = bounds - _both(tangents.values), jnp.maximum(_both(given), 0)
-        unmet = jnp.where(sided, jnp.minimum(s, multipliers), equal * s)
-        floor = (_COLD_MARGIN if self.cold else 1) * jnp.maximum(jnp.abs(unmet).max(), eps(x))
+        s, lam = (
+            bounds - _both(self._expanded(x, anchors, given)[0] - give * given),
+            jnp.maximum(_both(given), 0),
+        )
+        violation = 0 if caps is None else jnp.maximum(-s - (caps - lam), 0)
+        unmet = jnp.abs(jnp.where(sided, jnp.minimum(s + violation, lam), equal * s)).max()
+        floor = functools.reduce(jnp.maximum, (far for _, far in anchored), jnp.maximum(unmet, eps(x)))
+        floor *= _COLD_MARGIN if self.cold else 1
         s = jnp.where(sided, jnp.maximum(s, floor), 1)
-        multipliers = sided * jnp.maximum(multipliers, floor**2 / s)
-        return _State(x, s, multipliers, equal * given, *jnp.full(2, jnp.inf, x.dtype))
+        lam = sided * jnp.maximum(lam, floor**2 / s)
+        if caps is not None:
+            lam = jnp.minimum(lam, jnp.maximum(caps / 2, caps - floor))
+            lacking = jnp.where(paired[2:], jnp.maximum(caps - lam, eps(x) * caps), 0)
+            lam = jnp.concatenate([lam, lacking])
+            s = jnp.where(paired, jnp.maximum(jnp.concatenate([s, violation]), floor**2 / lam), 1)
+        return _State(x, s, lam, equal * given, anchors, *jnp.full(2, jnp.inf, x.dtype))
 
     def step(self, problem: Problem, state: _State) -> _State:
-        (x, s, lam, nu, _, _), (bounds, sided, equal) = state, self._bounds()
-        system, values, _ = self._tangents(x)
-        H = jnp.ones_like(x)
-        for quadrics, multipliers in zip(self.quadrics, self._of_quadrics(state.y), strict=True):
-            H = _added(H, quadrics.curvature(multipliers))
-        delta = _SOFTNESS[x.dtype.name]
-        w = lam / (s + delta * lam)  # the stiffness of each side
+        (x, s, lam, nu, anchors, _, _), (bounds, paired, equal, caps, give) = state, self._sides()
+        values, expansions = self._expanded(x, anchors, state.y)
+        system = functools.reduce(Dense.with_rows, (e.rows for e in expansions), self.system)  # type: ignore[arg-type]
+        H, sided = functools.reduce(_added, (e.H for e in expansions), jnp.ones_like(x)), paired[:2]
+
+        def violation(by_pair: Array) -> Any:
+            return 0 if caps is None else paired[2:] * by_pair[2:]
+
+        delta = _SOFTNESS[x.dtype.name] + give
+        w = lam[:2] / (s[:2] + (delta + violation(s / nonzero(lam))) * lam[:2])  # the stiffness of each side
         softness = jnp.where(equal, delta, jnp.where(sided.any(0), 1 / (w[0] + w[1]), IDLE))
         solve = system.factor(H, softness)
-        rx, unmet = problem.d - x - system.adjoint(state.y), _both(values) - bounds
+        rx = problem.d - x - system.adjoint(state.y) - sum(e.pull for e in expansions)
+        unmet = _both(values - give * nu) - bounds - give * lam[:2]
 
         def newton(target: Any) -> tuple[Array, Array, Array, Array]:
             """The step in x, s, λ and ν towards s·λ = `target`."""
-            q = sided * (unmet + target / nonzero(lam))
+            slacks = target / nonzero(lam)
+            q = sided * (unmet + slacks[:2] - violation(slacks))
             dx, dy = solve(rx, jnp.where(equal, -unmet[1], softness * (w[0] * q[0] - w[1] * q[1])))
             dlam = softness * (w * _both(dy) + w[0] * w[1] * (q[0] + q[1]))
-            return dx, sided * ((target - s * dlam) / nonzero(lam) - s), dlam, equal * dy
+            dlam = dlam if caps is None else paired * jnp.concatenate([dlam, -dlam])
+            return dx, paired * ((target - s * dlam) / nonzero(lam) - s), dlam, equal * dy
 
         def longest(ds: Array, dlam: Array) -> Array:
             return 1 / jnp.maximum(-ds / s, -dlam / nonzero(lam)).max(initial=eps(x))
 
-        gap, count = dot(s, lam), nonzero(sided.sum().astype(x.dtype))
+        gap, count = dot(s, lam), nonzero(paired.sum().astype(x.dtype))
         predicted, ds, dlam, _ = newton(0)
         t = jnp.minimum(longest(ds, dlam), 1)
         centring = jnp.minimum(dot(s + t * ds, lam + t * dlam) / nonzero(gap), 1) ** 3
+        if self._anchored:  # the gap waits for the anchors
+            centring = jnp.maximum(
+                centring, jnp.minimum(0.01 * dot(predicted, predicted) / nonzero(gap), 0.5)
+            )
         correction = jnp.minimum(2 * t, 1) * ds * dlam  # in full, that of a short step can start a cycle
         dx, ds, dlam, dnu = newton(jnp.maximum(centring * gap / count, eps(x) ** 2) - correction)
-        t = jnp.minimum((1 - jnp.clip(jnp.sqrt(gap), *_MARGINS)) * longest(ds, dlam), 1)
+        margin = jnp.clip(jnp.sqrt(gap), *_MARGINS)
+        if self._anchored:  # a multiplier that collapses takes its function's curvature with it
+            margin = jnp.clip(10 * length(predicted), margin, 0.1)
+        t = jnp.minimum((1 - margin) * longest(ds, dlam), 1)
+
+        parts = zip(
+            self.curved,
+            anchors,
+            expansions,
+            *map(self._of_curved, (lam[1], lam[1] + t * dlam[1])),
+            strict=True,
+        )
+        followed = [
+            curved.followed(anchor, e, dx, t, *multipliers) for curved, anchor, e, *multipliers in parts
+        ]
+        astray = sum((f.error for f in followed), jnp.zeros_like(t))
 
         # The gap bounds the error of a feasible point, and the Newton step measures what infeasibility adds.
+        residual = length(jnp.where(equal, unmet[1], sided * jnp.maximum(unmet - violation(s), 0)))
         s, lam = s + t * ds, lam + t * dlam
-        residual = length(jnp.where(equal, unmet[1], sided * jnp.maximum(unmet, 0)))
-        error = jnp.sqrt(2 * dot(s, lam)) + _UNSEEN * length(predicted) + residual
-        new = _State(x + t * dx, s, lam, nu + t * dnu, residual, error)
-        return select(jnp.isfinite(error + length(dx)), new, state)
+        error = jnp.sqrt(2 * dot(s, lam)) + _UNSEEN * length(predicted) + residual + astray
+        new = _State(x + t * dx, s, lam, nu + t * dnu, [f.anchor for f in followed], residual, error)
+        failed = state._replace(residual=jnp.where(jnp.isnan(astray), jnp.nan, state.residual))
+        return select(jnp.isfinite(error + length(dx)), new, failed)
+
+    @property
+    def _anchored(self) -> bool:
+        return any(curved.block.formula for curved in self.curved)
 
     def read(self, problem: Problem, state: _State) -> Reading:
         return Reading(state.residual, length(state.y), length(problem.d - state.x), error=state.error)
 
+    def _duals(self, state: _State, y: Array, settled: bool) -> tuple[Array, Duals, Array]:
+        x, rows = state.x, y[: entries(self.pieces.blocks)]
+        flat, duals, total = self.pieces.merged(rows), [], self.pieces.support(rows)
+        for curved, anchor, multipliers in zip(self.curved, state.anchors, self._of_curved(y), strict=True):
+            u, support = curved.tangent(state.x, anchor, multipliers)
+            x, u = curved.settled(x, anchor, u) if settled else (x, u)
+            duals.append(u)
+            total += support
+        return x, [(duals if smooth else flat).pop(0) for smooth in self.smooth], total
+
     def iterate(self, problem: Problem, state: _State) -> State:
-        rows = state.y[: entries(self.pieces.blocks)]
-        flat, curved, total = iter(self.pieces.merged(rows)), [], self.pieces.support(rows)
-        for quadrics, multipliers in zip(self.quadrics, self._of_quadrics(state.y), strict=True):
-            f, gradient = quadrics.at(state.x)
-            curved.append(quadrics.block.spread(multipliers) * gradient)
-            total += dot(curved[-1], quadrics.block.apply(state.x)) - dot(multipliers, f)  # of the tangents
-        y = [curved.pop(0) if smooth else next(flat) for smooth in self.smooth]
-        return State(state.x, y, total, state.residual)
+        return State(*self._duals(state, state.y, settled=True), state.residual)
 
     def ray(self, problem: Problem, state: _State) -> tuple[Array, Duals, Array] | None:
         """Where there is no common point the multipliers grow without bound, while their normals cancel."""
-        return None if self.quadrics else self.iterate(problem, state)[:3]
+        if self.curved and not self._anchored:  # quadrics leave it to the search, which costs nothing a step
+            return None
+        *_, caps, give = self._sides()
+        return self._duals(
+            state, state.y if caps is None else state.y * (jnp.isinf(caps) & (give == 0)), False
+        )
 
 
 def _both(values: Array) -> Array:
@@ -186,21 +243,38 @@ _LEAST_QUADRICS = 4  # fewer are quicker by sweeps
 _MOST_ORDER, _MOST_ENTRIES = 512, 2**22  # of the factor; of the rows, or of the Hessians if they are dense
 
 
+def _bends_entries(block: Block) -> bool:
+    """Whether its Hessian is diagonal."""
+    return not block.mixes and issubclass(block.core, Weighted | SeparableInequalities)
+
+
+def _takes(structure: Structure) -> bool:
+    return all(block.smooth or block.polyhedral for block in structure.blocks)
+
+
 def _many_quadrics(structure: Structure) -> bool:
-    curved = [block for block in structure.blocks if issubclass(block.core, Quadric)]
-    others = [block for block in structure.blocks if not issubclass(block.core, Quadric)]
+    curved = [block for block in structure.blocks if block.smooth]
     count, n = sum(map(len, curved)), structure.n
-    rows = count + sum(block.rows for block in others)
-    if any(block.mixes or not issubclass(block.core, Weighted) for block in curved):  # then H is dense
-        rows = max(rows, count * n)
+    rows = structure.rows if all(map(_bends_entries, curved)) else max(structure.rows, count * n)
     small = min(rows, n) <= _MOST_ORDER and rows * n <= _MOST_ENTRIES
-    return count >= _LEAST_QUADRICS and small and all(block.polyhedral for block in others)
+    return count >= _LEAST_QUADRICS and small and _takes(structure)
+
+
+def _formulas(structure: Structure, _: Any = None) -> bool:
+    """A projection onto one takes about as many Newton steps as the whole problem."""
+    curved = [block for block in structure.blocks if block.smooth]
+    rows = structure.rows + (0 if all(map(_bends_entries, curved)) else structure.n)
+    return any(block.formula for block in curved) and _takes(structure) and fits(rows, structure.n)
 
 
 def _dense_plan(problem: Problem, structure: Structure, _: None) -> Plan:
-    solver = InteriorPoint(problem)
-    rows = sum(len(q.block) for q in solver.quadrics) + structure.rows
-    return Plan(solver, patience=40, resumes=False, lanes=lanes(rows, problem.d.size))
+    dense = not all(_bends_entries(block) for block in structure.blocks if block.smooth)
+    together = lanes(structure.n if dense else structure.rows, structure.n)
+    return Plan(InteriorPoint(problem), patience=40, resumes=False, lanes=together)
+
+
+def _cold_plan(problem: Problem, band: Band | None) -> Plan:
+    return Plan(InteriorPoint(problem, band, cold=True), max_steps=_FINISH_STEPS)
 
 
 def _sparse_probation(structure: Structure) -> int:
@@ -209,18 +283,20 @@ def _sparse_probation(structure: Structure) -> int:
     return int(min(max(structure.band.flops / (200 * structure.duals), 50), 1000))
 
 
+FORMULAS = Method(_formulas, _dense_plan)
 MANY_QUADRICS = Method(_many_quadrics, _dense_plan)
+FORMULAS_IN_FLOAT64 = Finish(_formulas, _cold_plan, probation=lambda structure: 100, refutes=True)
 POLYHEDRA_WITH_FEW_ROWS = Finish(
     applies=lambda structure, _: (
         structure.polyhedral and not is_one_set(structure) and fits(structure.rows, structure.n)
     ),
-    plan=lambda problem, _: Plan(InteriorPoint(problem, cold=True), max_steps=_FINISH_STEPS),
+    plan=lambda problem, _: _cold_plan(problem, None),
     probation=lambda structure: 100,
     refutes=True,
 )
 SPARSE_POLYHEDRA = Finish(
     applies=lambda structure, _: structure.band is not None and not is_one_set(structure),
-    plan=lambda problem, band: Plan(InteriorPoint(problem, band, cold=True), max_steps=_FINISH_STEPS),
+    plan=_cold_plan,
     probation=_sparse_probation,
     lanes=lambda structure: lanes_for(structure.band.entries // 2),  # type: ignore[union-attr]
     refutes=True,

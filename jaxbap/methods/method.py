@@ -28,12 +28,16 @@ class Structure(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """Of a polyhedron, but for boxes on all of x."""
+        """Of linear and smooth inequalities, but for boxes on all of x."""
         return sum(block.rows for block in self.blocks)
 
     @property
     def polyhedral(self) -> bool:
         return all(block.polyhedral for block in self.blocks)
+
+    @property
+    def soft(self) -> bool:
+        return any(block.soft for block in self.blocks)
 
 
 class Method(NamedTuple):

@@ -128,7 +128,7 @@ def _applies(structure: Structure, problem: Problem) -> bool:
         return False
     try:  # a user's projection may have no derivative, if it calls back to the host
         if any(block.nature is Nature.FOREIGN for block in structure.blocks):
-            jax.eval_shape(lambda z: jax.jvp(problem.project, (z,), (z,)), problem.zeros())
+            jax.eval_shape(lambda z: jax.jvp(problem.prox, (z,), (z,)), problem.zeros())
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

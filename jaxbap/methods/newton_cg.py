@@ -86,6 +86,6 @@ def _costly_one(blocks: tuple[Block, ...]) -> int | None:
 
 
 SPECTRAL_AND_FLAT = Method(
-    applies=lambda structure: _costly_one(structure.blocks) is not None,
+    applies=lambda structure: _costly_one(structure.blocks) is not None and not structure.soft,
     plan=lambda problem, *_: Plan(NewtonCG(_costly_one(problem.blocks) or 0), patience=100, least_lanes=128),
 )

@@ -16,10 +16,8 @@ from jaxbap.qp.side_by_side import Rows, project_tiny
 from jaxbap.solvers.base import Plan, Reading, Solver, State
 from jaxbap.tracing.lanes import lanes_for
 
-_TINY, _TINY_ROWS = (
-    12,
-    512,
-)  # variables and rows. Past them, the rank-one updates lose to Newton steps or to matrix products.
+# Variables and rows. Past them, the rank-one updates lose to Newton steps or to matrix products.
+_TINY, _TINY_ROWS = 12, 512
 
 
 class _State(NamedTuple):
@@ -52,6 +50,10 @@ class Pivoting(Solver):
         lower, upper = self.pieces.bounds()
         return lower / self.sizes, upper / self.sizes
 
+    def _caps(self) -> Array | None:
+        elasticity = self.pieces.elasticity()
+        return None if elasticity is None else elasticity[0] * self.sizes
+
     def step(self, problem: Problem, state: _State) -> _State:
         noise = eps(self.A) * length(problem.d)
         x, multipliers, ray = project_polyhedron(self.A, *self._bounds(), problem.d, noise, problem.rounding)
@@ -60,7 +62,8 @@ class Pivoting(Solver):
     def read(self, problem: Problem, state: _State) -> Reading:
         values, y = self.A @ state.x * self.sizes, state.multipliers
         # Probing with short duals keeps the rounding of long ones out of the residual.
-        residual = length(jnp.clip(values + jnp.clip(y, -1, 1), *self.pieces.bounds()) - values)
+        change = values - jnp.clip(values + jnp.clip(y, -1, 1), *self.pieces.bounds())
+        residual = length(change if (caps := self._caps()) is None else jnp.clip(change, -caps - y, caps - y))
         return Reading(
             residual,
             length(y),
@@ -91,19 +94,29 @@ class TinyPivoting(Pivoting):
         return super().init(problem, y)._replace(ray=None, guess=guess)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        x, multipliers, pivots = project_tiny(Rows(self.A, *self._bounds(), problem.d, state.guess))
+        x, multipliers, pivots = project_tiny(
+            Rows(self.A, *self._bounds(), problem.d, state.guess, self._caps())
+        )
         found = state._replace(x=x, multipliers=multipliers, pivots=pivots)
         return select(jnp.isfinite(length((x, multipliers))), found, state)  # a breakdown is only a stall
 
 
 def _fits(structure: Structure, _: Any) -> bool:
-    return structure.polyhedral and dense.fits(structure.duals, structure.n) and not is_one_set(structure)
+    small = dense.fits(structure.duals, structure.n)
+    return structure.polyhedral and small and not structure.soft and not is_one_set(structure)
 
 
 def _tiny(structure: Structure) -> bool:
-    """Matrix products win only where a batch shares the matrix."""
-    alone = structure.single or not structure.shared
-    return alone and structure.polyhedral and structure.n <= _TINY and structure.duals <= _TINY_ROWS
+    """Matrix products win only where a batch shares the matrix, and the rows are hard."""
+    alone = structure.single or not structure.shared or structure.soft
+    squared = any(block.penalty.squared for block in structure.blocks if block.penalty)
+    return (
+        alone
+        and structure.polyhedral
+        and not squared
+        and structure.n <= _TINY
+        and structure.duals <= _TINY_ROWS
+    )
 
 
 def _tiny_plan(problem: Problem, *_: Any) -> Plan:

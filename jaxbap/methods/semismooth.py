@@ -170,7 +170,11 @@ _MOST_ENTRIES = 2**22  # of the rows' matrix
 
 def _few_rows(structure: Structure) -> bool:
     """The guess of the active rows is poor if they outnumber the variables, or if each leans on the next."""
-    if not structure.polyhedral or any(block.core is Monotone for block in structure.blocks):
+    if (
+        not structure.polyhedral
+        or structure.soft
+        or any(block.core is Monotone for block in structure.blocks)
+    ):
         return False
     if structure.band is not None and structure.band.length > 2:
         return False

@@ -10,6 +10,7 @@ from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import Plan, Solver
 
 METHODS: list[Method] = [
+    interior_point.FORMULAS,
     sweeps.ONE_PROJECTION,
     pivoting.TINY_POLYHEDRA,
     semismooth.OWN_ROWS,
@@ -23,6 +24,7 @@ METHODS: list[Method] = [
 ]
 
 FINISHES: list[Finish] = [
+    interior_point.FORMULAS_IN_FLOAT64,
     sweeps.ONE_PROJECTION_IN_FLOAT64,
     interior_point.SPARSE_POLYHEDRA,
     pivoting.DENSE_POLYHEDRA,

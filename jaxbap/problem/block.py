@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.numerics import map_stacked
-from jaxbap.sets.base import Nature, Polyhedral
+from jaxbap.sets.base import Nature, Polyhedral, Quadric
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.maps import Maps, Matrix, Sparse, apply, as_sparse, densify, transpose
+from jaxbap.sets.penalty import Penalty
+from jaxbap.sets.smooth import Inequalities
 
 
 class Kind(enum.Enum):
@@ -36,9 +38,11 @@ class Block(eqx.Module):
     owners: tuple[int, ...] = eqx.field(static=True)  # the user's sets, which own equally many members
     nature: Nature = eqx.field(static=True)
     core: type = eqx.field(static=True)  # the class of the set that S scales
-    rows: int = eqx.field(
-        static=True, default=0
-    )  # if it is polyhedral: of its pieces, but for a box on all of x
+    # As linear or smooth inequalities, if it can be that, and but for a box on all of x.
+    rows: int = eqx.field(static=True, default=0)
+    penalty: Penalty | None = (
+        None  # if the sets are soft. It is stacked, and has a weight once they are known.
+    )
 
     @classmethod
     def of_rows(cls, A: Array) -> "Block":
@@ -55,9 +59,6 @@ class Block(eqx.Module):
             Nature.INTERVALS,
             Bounds,
         )
-
-    def with_set(self, S: Any) -> "Block":
-        return dataclasses.replace(self, set=S)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -79,7 +80,20 @@ class Block(eqx.Module):
     @property
     def polyhedral(self) -> bool:
         """Whether it is linear, or splits into `Pieces` that are."""
-        return self.linear or issubclass(self.core, Polyhedral)
+        return self.linear or (issubclass(self.core, Polyhedral) and not self.soft)
+
+    @property
+    def soft(self) -> bool:
+        return self.penalty is not None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is `Quadrics` or `Formulas`, whose curvature is known."""
+        return issubclass(self.core, Quadric | Inequalities) and not self.soft
+
+    @property
+    def formula(self) -> bool:
+        return issubclass(self.core, Inequalities) and not self.soft
 
     @property
     def mixes(self) -> bool:
@@ -126,15 +140,27 @@ class Block(eqx.Module):
         """The projection of zᵢ onto Sᵢ for each member."""
         return map_stacked(lambda s, z, hint: s._project(z, hint), len(self), self.set, z, hint)
 
+    def prox(self, z: Array) -> Array:
+        """The projection, or for soft sets the proximal point of their cost."""
+        p = self.project(z)
+        return p if self.penalty is None else p + (z - p - self.penalty.kept(z - p))
+
     def update(self, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array]:
         """Lines 4 to 6 of Algorithm 2.1, for each member from the same x, with step t.
 
-        Returns the new duals, and the points of the Sᵢ at which they are normal.
+        Returns the new duals y, and points p with δ*(yᵢ, Sᵢ) = ⟨yᵢ, pᵢ⟩: for hard sets, the projections.
         """
         t = t if jnp.ndim(t) == 0 else self.spread(t)
         z = self.apply(x) + y / t
         p = self.project(z, y / t)
-        return t * (z - p), p
+        if self.penalty is None:
+            return t * (z - p), p
+        y = t * self.penalty.kept(z - p, t)
+        return y, p + self.penalty.stretch(y)
+
+    def hard(self, y: Array) -> Array:
+        """The duals that give supporting halfspaces, which those of soft sets do not."""
+        return jnp.zeros_like(y) if self.soft else y
 
     def spread(self, values: Array) -> Array:
         """One value a member, shaped to multiply the duals."""
@@ -144,9 +170,11 @@ class Block(eqx.Module):
         """Sum an array shaped like the duals over each member."""
         return values.sum(range(1, values.ndim))
 
-    def member(self, maps: Maps, convex_set: Any) -> "Block":
-        """The block of one member, from slices of `maps` and `set` that keep their leading axis."""
-        return dataclasses.replace(self, maps=maps, set=convex_set, shape=(1, *self.shape[1:]))
+    def member(self, maps: Maps, convex_set: Any, penalty: Penalty | None) -> "Block":
+        """The block of one member, from slices of the stacked fields that keep their leading axis."""
+        return dataclasses.replace(
+            self, maps=maps, set=convex_set, penalty=penalty, shape=(1, *self.shape[1:])
+        )
 
     def matrix(self) -> Array:
         """All Lᵢ as one dense matrix."""

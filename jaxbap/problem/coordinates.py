@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import Layout
-from jaxbap.numerics import any_true, constant, length, map_stacked, norm, power_of_two, tree_map
+from jaxbap.numerics import any_true, constant, length, map_stacked, norm, power_of_two, replaced, tree_map
 from jaxbap.problem.block import Block, Kind
 from jaxbap.problem.geometry import Geometry, Scaling
 from jaxbap.problem.problem import Duals, Problem
@@ -38,6 +38,13 @@ class Member(eqx.Module):
     def offset(self) -> Array:
         return self.image if self.form.offset is None else self.form.offset
 
+    def penalty(self, unit: Any, metric: Array) -> Any:
+        """In the solvers' units, with a weight for each entry."""
+        if self.form.penalty is None:
+            return None
+        scaled = self.form.penalty.rescaled(self.gain, unit, metric)
+        return replaced(scaled, weight=scaled.weight + self.image)
+
 
 class MeasuredSets(eqx.Module):
     """One point's sets, with their geometry."""
@@ -62,6 +69,8 @@ class MeasuredSets(eqx.Module):
 
         def reach(member: Member) -> Array:
             gap = (member.form.core._near(member.offset) - member.offset) / member.gain
+            if member.form.penalty is not None:
+                gap = member.penalty(1, self.geometry.metric.weight).kept(gap)
             return jnp.max(jnp.abs(gap).ravel() * (member.scaling.rows.ravel() > 0), initial=0)
 
         return jnp.concatenate(constant(self).map(reach)).max()
@@ -104,7 +113,7 @@ class Coordinates(eqx.Module):
             """The set S for the scaled L, whether its parameters are valid, and whether it is empty."""
             core, scaling = member.form.core, member.scaling
             valid = constant(member.set)._valid() & constant(core)._valid() & scaling.valid
-            if not isinstance(core, Bounds):
+            if not member.form.entrywise:
                 return Rescaled(core, self.unit, member.gain, member.form.offset), valid, jnp.array(False)
             bounds = rescaled_bounds(core, self.unit * member.gain, member.offset)
             empty = any_true((scaling.rows.ravel() == 0) & ((bounds.lower > 0) | (bounds.upper < 0)).ravel())
@@ -112,14 +121,16 @@ class Coordinates(eqx.Module):
                 b = lax.stop_gradient(bounds.upper).ravel()
                 empty |= length(scaling.whitening.mismatch(b)) > 0.5 * rounding**0.45 * (1 + length(b))
                 bounds = Bounds(*[jnp.inner(bounds.upper.ravel(), scaling.whitening.W)] * 2)
-            return bounds, valid, empty
+            return bounds, valid, empty & (member.form.penalty is None)
 
-        def with_set(block: Block, S: ConvexSet) -> Block:
-            S = tree_map(lambda bound: bound.reshape(block.shape), S) if block.linear else S
-            return block.with_set(S)
+        def with_set(block: Block, S: ConvexSet, penalty: Any) -> Block:
+            if block.linear:
+                S, penalty = tree_map(lambda a: a.reshape(block.shape), (S, penalty))
+            return replaced(block, set=S, penalty=penalty)
 
         metric, blocks, scalings = self.sets.geometry
         cores, valid, empty = zip(*self.sets.map(scaled), strict=True)
+        penalties = self.sets.map(lambda member: member.penalty(self.unit, metric.weight))
         finite = jnp.isfinite(self.given)
         point = jnp.where(finite, self.given, 0) / self.unit
         given = length(constant(point))
@@ -131,7 +142,7 @@ class Coordinates(eqx.Module):
         conditions = [s.whitening.norm for s in scalings if s.whitening is not None]
         return Problem(
             d=apply(metric.into, point),
-            blocks=tuple(map(with_set, blocks, cores)),
+            blocks=tuple(map(with_set, blocks, cores, penalties)),
             norm=free,
             farthest=given,
             size=jnp.maximum(given, self.reach / self.unit / metric.stretch),
@@ -157,10 +168,10 @@ class Coordinates(eqx.Module):
         return value * self.unit * jnp.sqrt(self.sets.geometry.metric.weight)
 
     def violation(self, problem: Problem, x: Array) -> Array:
-        """The largest distance from x to a set, or to a row of one."""
+        """The largest distance from x to a hard set, or to a row of one."""
 
         def largest(block: Block, scaling: Scaling) -> Array:
-            gaps = block.apply(x) - block.project(block.apply(x))
+            gaps = block.hard(block.apply(x) - block.project(block.apply(x)))
             if block.linear and any(stage.mixes for stage in block.maps) and scaling.whitening is None:
                 by_set = jnp.abs(gaps).reshape(len(block.owners), -1 if gaps.size else 0)
                 return jnp.max(by_set.T * scaling.spread, initial=0)

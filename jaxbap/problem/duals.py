@@ -7,38 +7,45 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
+from jaxbap.inputs import Layout
 from jaxbap.numerics import nonzero
 from jaxbap.problem.coordinates import MeasuredSets, Member
 from jaxbap.problem.problem import Duals
-from jaxbap.sets.maps import Select, apply, transpose
+from jaxbap.sets.base import Form
+from jaxbap.sets.maps import apply, transpose
+
+
+def _layout_of_dual(form: Form, layout: Layout) -> Layout:
+    if not form.dual_depth:
+        return layout
+    shape = form.image(layout, form.dual_depth).shape
+    return layout.part(shape[:-1] if form.complex_dual else shape, form.complex_dual)
 
 
 def as_shown(sets: MeasuredSets, duals: Duals) -> tuple[Any, ...]:
     def shown(member: Member, y: Array) -> Any:
-        maps, depth = member.form.maps, member.form.dual_depth
-        y = transpose(lambda x: apply(maps[depth:], x), member.form.image(sets.layout, depth).shape, y)
-        return y if depth else sets.layout.split(y.ravel())
+        layout, rest = _layout_of_dual(member.form, sets.layout), member.form.maps[member.form.dual_depth :]
+        return layout.split(transpose(lambda x: apply(rest, x), layout.shape, y).ravel())
 
     return tuple(sets.map(shown, duals))
 
 
 def from_shown(sets: MeasuredSets, shown: tuple[Any, ...] | None) -> Duals:
     """The inverse of `as_shown`. None, for all stacks or for one, stands for zeros."""
-    layout = sets.layout
 
     def in_image(member: Member, dual: Any) -> Array:
         if dual is None:
             return member.image
-        depth = member.form.dual_depth
-        like, rest = member.form.image(layout, depth), member.form.maps[depth:]
-        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(dual))
-        expected = (like.shape,) if depth else layout.shapes
-        if shapes not in (expected, (like.shape,)) and not (like.size == 1 and shapes in (((),), ((1,),))):
-            found, needed = (", ".join(map(str, each)) for each in (shapes, expected))
+        layout, rest = _layout_of_dual(member.form, sets.layout), member.form.maps[member.form.dual_depth :]
+        shapes, like = tuple(leaf.shape for leaf in jax.tree.leaves(dual)), layout.seen
+        if shapes not in (layout.shapes, (like.shape,)) and not (
+            like.size == 1 and shapes in (((),), ((1,),))
+        ):
+            found, needed = (", ".join(map(str, each)) for each in (shapes, layout.shapes))
             raise ValueError(f"init has a dual of shape {found} where this set needs {needed}")
-        y = layout.flatten(dual).reshape(like.shape)
+        y = layout.flatten(dual).reshape(layout.shape)
         y = jnp.where(jnp.isfinite(y), y, 0)
-        if all(isinstance(stage, Select) for stage in rest):
+        if not any(stage.mixes for stage in rest):
             return apply(rest, y)
 
         def gram(u: Array) -> Array:  # restᵀ u = y needs least squares

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import Layout
-from jaxbap.numerics import constant, largest_eigenvalue, nonzero, norm, power_of_two
+from jaxbap.numerics import constant, largest_eigenvalue, nonzero, norm, power_of_two, replaced
 from jaxbap.problem.block import Block, Kind
 from jaxbap.problem.metric import Metric, factorise_metric
 from jaxbap.problem.stacks import Stack
 from jaxbap.problem.whitening import Whitening, whiten
 from jaxbap.sets.base import ConvexSet, Form, Nature, Polyhedral, Weighted
 from jaxbap.sets.composite import is_linear
-from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.maps import (
     Function,
     Maps,
@@ -28,7 +27,10 @@ from jaxbap.sets.maps import (
     densify,
     row_norms,
     transpose,
+    unsliced,
 )
+from jaxbap.sets.penalty import Penalty
+from jaxbap.sets.smooth import Inequalities
 
 # Linear sets become dense rows up to these numbers of entries.
 ALWAYS_DENSE = 2**18
@@ -87,6 +89,7 @@ class _Normalised(NamedTuple):
     kind: Kind
     nature: Nature
     core: type
+    penalty: Penalty | None
 
 
 def _normalise(
@@ -94,13 +97,14 @@ def _normalise(
 ) -> _Normalised:
     """One set's L. `shared` undoes the metric, and comes before the result's maps if its kind is GENERAL."""
     form = convex_set._form(apply(shared, x))
-    maps, entrywise, factors = shared + form.maps, isinstance(form.core, Bounds), form.core._factorise()
+    maps, entrywise, factors = shared + form.maps, form.entrywise, form.core._factorise()
     core = type(form.core._prepared(factors))
+    penalty = form.penalty and replaced(form.penalty, weight=None)
     mixes = any(stage.mixes for stage in maps)
     one, valid = jnp.ones((), x.dtype), jnp.array(True)
-    if any(isinstance(stage, Function) for stage in maps):
+    if any(isinstance(unsliced(stage), Function) for stage in maps):
         valid = is_linear(lambda x: apply(constant(maps), x), x.size, x.dtype)
-    for stage in maps:
+    for stage in map(unsliced, maps):
         if isinstance(stage, Select) and stage.valid is not None:
             valid &= stage.valid
     scaling = Scaling(one, one, None, factors, valid)
@@ -109,33 +113,39 @@ def _normalise(
         rows = lax.stop_gradient(norm(A, axis=1))
         if not form.equality or len(A) <= 1:
             scaling = scaling._replace(rows=rows)
-            return _Normalised((Matrix(A / scaling.gain[:, None]),), scaling, Kind.ROWS, form.nature, core)
+            return _Normalised(
+                (Matrix(A / scaling.gain[:, None]),), scaling, Kind.ROWS, form.nature, core, penalty
+            )
         scaling = scaling._replace(rows=jnp.where(rows > 0, power_of_two(rows), 0))  # scales without rounding
         A, whitening = whiten(A / scaling.gain[:, None], rounding)
         return _Normalised(
-            (Matrix(A),), scaling._replace(whitening=whitening), Kind.ORTHONORMAL, form.nature, core
+            (Matrix(A),), scaling._replace(whitening=whitening), Kind.ORTHONORMAL, form.nature, core, penalty
         )
 
     weighted = len(shared) > 1
-    if not mixes and (not weighted or entrywise or issubclass(core, Weighted)):
+    if not mixes and (not weighted or entrywise or (issubclass(core, Weighted) and not penalty)):
         # The set takes up the weights, and L only picks entries.
         scaling = scaling._replace(rows=row_norms(maps, x)) if weighted else scaling
         nature = Nature.PLAIN if weighted and not entrywise else form.nature
         kind = Kind.ORTHONORMAL if form.maps else Kind.DIRECT
-        return _Normalised((shared[-1], *form.maps), scaling, kind, nature, core)
+        return _Normalised((shared[-1], *form.maps), scaling, kind, nature, core, penalty)
 
     rows = row_norms(constant(maps), x)
     scaling = scaling._replace(rows=rows if entrywise else jnp.max(rows, initial=0))
     if mixes:
         squared = _squared_norm(lambda x: apply(constant(maps), x) / scaling.gain, x.size, x.dtype)
         scaling = scaling._replace(spread=jnp.sqrt(squared))
-    return _Normalised((*form.maps, Scale(1 / scaling.gain)), scaling, Kind.GENERAL, form.nature, core)
+    return _Normalised(
+        (*form.maps, Scale(1 / scaling.gain)), scaling, Kind.GENERAL, form.nature, core, penalty
+    )
 
 
-def _sums(form: Form, layout: Layout) -> int:
-    """The number of rows with several entries among the pieces of a polyhedral core."""
+def _inequalities(form: Form, layout: Layout) -> int:
+    """How many a smooth core has; for a polyhedral one, the rows with several entries among its pieces."""
+    if not isinstance(form.core, Polyhedral):
+        return form.core.fn.result.size if isinstance(form.core, Inequalities) else 1
     image = form.image(layout)
-    pieces: Any = form.core._pieces(image)  # type: ignore[attr-defined]
+    pieces: Any = form.core._pieces(image)
     return sum([apply(piece.maps, image).size for piece in pieces if piece.maps])
 
 
@@ -153,7 +163,7 @@ def measure(
         def dense_rows(maps: Maps) -> Array | None:
             return _dense_rows(maps, x, len(stack), keep_sparse)
 
-        maps, scaling, kind, nature, core = stack.map(
+        maps, scaling, kind, nature, core, penalty = stack.map(
             lambda s: _normalise(s, shared, x, dense_rows, rounding)
         )
         start, joint = shared if kind is Kind.GENERAL else (), jnp.ones((), x.dtype)
@@ -164,10 +174,10 @@ def measure(
                 joint = _squared_norm(lambda x: lax.stop_gradient(A) @ x, x.size, x.dtype)
         else:
             shape = jax.eval_shape(lambda: stack.map(lambda _, maps: apply(start + maps, x), maps)).shape
-        block = Block(start, maps, None, joint, kind, shape, x.size, stack.indices, nature, core)
+        block = Block(start, maps, None, joint, kind, shape, x.size, stack.indices, nature, core, 0, penalty)
         rows = block.size * (block.polyhedral and kind is not Kind.DIRECT)
-        if issubclass(core, Polyhedral):
-            rows += len(block) * stack.map(lambda s: _sums(s._form(apply(shared, x)), layout))
+        if block.smooth or (block.polyhedral and not block.linear):
+            rows += len(block) * stack.map(lambda s: _inequalities(s._form(apply(shared, x)), layout))
         return dataclasses.replace(block, rows=rows), scaling
 
     blocks, scalings = zip(*map(block, stacks), strict=True)

@@ -14,7 +14,7 @@ from jaxbap.problem.coordinates import MeasuredSets, Member
 from jaxbap.problem.problem import Duals
 from jaxbap.sets.base import Polyhedral
 from jaxbap.sets.entrywise import Bounds
-from jaxbap.sets.maps import Function, Matrix, Sparse, apply
+from jaxbap.sets.maps import Function, Map, Matrix, Sliced, Sparse, apply, unsliced
 
 GAP = 100.0  # an entry is huge if it is this many times farther beyond its bound than the others are large
 _PULL = 4.0  # it is left this many times their size beyond, which the other duals rarely outweigh
@@ -29,7 +29,9 @@ class _Rows(NamedTuple):
     upper: Array
 
 
-def _pattern(stage: Matrix) -> Matrix:
+def _pattern(stage: Map) -> Map:
+    if not isinstance(stage, Matrix):
+        return Sliced(_pattern(stage.stage)) if isinstance(stage, Sliced) else stage
     A = stage.A
     if isinstance(A, Sparse):
         return Matrix(Sparse((A.data != 0).astype(A.data.dtype), A.rows, A.columns, A.shape))
@@ -41,7 +43,8 @@ def _single_rows(sets: MeasuredSets, member: Member) -> _Rows | None:
     core = form.core
     if isinstance(core, Polyhedral):
         core = next((piece.core for piece in core._pieces(member.image) if not piece.maps), core)
-    if not isinstance(core, Bounds) or any(isinstance(stage, Function) for stage in form.maps):
+    functions = any(isinstance(unsliced(stage), Function) for stage in form.maps)
+    if not isinstance(core, Bounds) or functions or form.penalty is not None:
         return None
     ones = jnp.ones(layout.shape, layout.dtype)
     lower, upper = core.lower - member.offset, core.upper - member.offset
@@ -49,7 +52,7 @@ def _single_rows(sets: MeasuredSets, member: Member) -> _Rows | None:
         return _Rows(None, ones, lower, upper)
     if layout.size > 2 ** jnp.finfo(layout.dtype).nmant:  # the floats below would not tell positions apart
         return None
-    pattern = tuple(_pattern(stage) if isinstance(stage, Matrix) else stage for stage in form.maps)
+    pattern = tuple(map(_pattern, form.maps))
     single, a = apply(pattern, ones) == 1, apply(form.maps, ones)
     entry = apply(pattern, jnp.arange(layout.size, dtype=layout.dtype).reshape(layout.shape))
     lower, upper = (jnp.where(a > 0, u, v) / nonzero(a) for u, v in ((lower, upper), (upper, lower)))

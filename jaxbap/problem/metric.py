@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxbap.inputs import Layout, as_point, check_order, is_per_point, is_readable, parameter
-from jaxbap.numerics import largest_eigenvalue, precise
+from jaxbap.inputs import Layout, as_point, check_order, is_per_point, is_readable, parameter, point_shape
+from jaxbap.numerics import is_complex, largest_eigenvalue, precise
 from jaxbap.sets.maps import Maps, Matrix, Scale
+from jaxbap.sets.pairs import real_matrix, repeated
 from jaxbap.tracing.cholesky import one_by_one
 from jaxbap.tracing.rare import where_needed, widened
 
@@ -51,7 +52,12 @@ def as_metric(metric: Any, layout: Layout) -> Any:
         metric = (np if is_readable(tree) else jnp).concatenate([a.ravel() for a in jax.tree.leaves(tree)])
     if getattr(metric, "shape", None) == (layout.size, layout.size):
         check_order(layout.size, "metric", "Pass weights shaped like the point.")
-    metric = parameter(metric, "metric")
+    metric = parameter(metric, "metric", real=not layout.is_complex)
+    if layout.is_complex:
+        matrix = _is_matrix(point_shape(metric), layout.part(layout.seen.shape, False))
+        if is_complex(metric) and not matrix:
+            raise TypeError("metric must be real weights or a Hermitian matrix, but holds complex weights")
+        metric = real_matrix(metric) if matrix else repeated(metric) if point_shape(metric) else metric
     if is_per_point(metric):
         return metric
     matrix = _is_matrix(metric.shape, layout)

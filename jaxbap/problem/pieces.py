@@ -64,6 +64,23 @@ class Pieces(eqx.Module):
     def bounds(self) -> tuple[Array, Array]:
         return bounds(self.blocks, self.dtype)
 
+    def elasticity(self) -> tuple[Array, Array] | None:
+        """Each row's largest multiplier, and its multiplier for each unit of violation.
+
+        None if all are hard.
+        """
+
+        def weights(block: Block, squared: bool) -> Array:
+            own = block.penalty is not None and block.penalty.squared == squared
+            return block.penalty.weight if own else jnp.full(block.shape, jnp.inf, self.dtype)  # type: ignore[union-attr]
+
+        if not any(block.soft for block in self.blocks):
+            return None
+        caps, stiffness = (
+            flatten([weights(b, squared) for b in self.blocks], self.dtype) for squared in (False, True)
+        )
+        return caps, stiffness
+
     def merged(self, flat: Array) -> Duals:
         """The duals of the wholes."""
         duals = iter(unflatten(flat, self.blocks))
@@ -98,9 +115,11 @@ class Pieces(eqx.Module):
 
     def support(self, flat: Array) -> Array:
         parts = zip(unflatten(flat, self.blocks), self.blocks, strict=True)
-        return sum(
-            (support(y, block.set.lower, block.set.upper) for y, block in parts), jnp.zeros((), self.dtype)
-        )
+        total = jnp.zeros((), self.dtype)
+        for y, block in parts:
+            total += support(y, block.set.lower, block.set.upper)
+            total += 0 if block.penalty is None else jnp.sum(y * block.penalty.stretch(y))
+        return total
 
 
 def bounds(blocks: Sequence[Block], dtype: Any) -> tuple[Array, Array]:

@@ -38,7 +38,8 @@ class Problem(eqx.Module):
 
     @property
     def is_one_projection(self) -> bool:
-        return len(self.blocks) == 1 and len(self.blocks[0]) == 1 and self.blocks[0].kind is Kind.DIRECT
+        first, *others = self.blocks
+        return not others and len(first) == 1 and first.kind is Kind.DIRECT and not first.soft
 
     @property
     def m(self) -> int:
@@ -60,8 +61,16 @@ class Problem(eqx.Module):
         """The paper's yᵢ, as the rows of a matrix."""
         return jnp.concatenate([block.normals(u) for block, u in zip(self.blocks, y, strict=True)])
 
-    def project(self, z: Duals) -> Duals:
-        return [block.project(u) for block, u in zip(self.blocks, z, strict=True)]
+    def prox(self, z: Duals) -> Duals:
+        return list(map(Block.prox, self.blocks, z))
+
+    def hard(self, y: Duals) -> Duals:
+        return list(map(Block.hard, self.blocks, y))
+
+    def supporting(self, x: Array, y: Duals) -> tuple[Duals, Array]:
+        """The hard sets' duals after an update, and their support: a halfspace around the intersection."""
+        y, c = self.update(x, y)
+        return self.hard(y), jnp.concatenate(self.hard(self.by_block(c))).sum()
 
     def update(self, x: Array, y: Duals, t: Any = 1) -> tuple[Duals, Array]:
         """Update every member from the same x, with one step t or one for each. Returns y and δ*(yᵢ, Cᵢ)."""

@@ -1,22 +1,21 @@
 """A block of balls or ellipsoids as smooth inequalities f(x) ≤ 0, for the methods that use curvature."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.numerics import eps, map_stacked, nonzero
+from jaxbap.numerics import dot, eps, map_stacked, nonzero
 from jaxbap.problem.block import Block
+from jaxbap.problem.curved import Curved, Expansion
 from jaxbap.problem.rescaled import Rescaled
 
 
-class Quadrics(eqx.Module):
+class Quadrics(Curved):
     """f = (vᵀQv − level²) / (2 · level) for each member, with v = Lx − center.
 
     Q's largest diagonal entry is 1, so that f is about the distance from the boundary.
     """
 
-    block: Block
     Q: Array  # matrices, or diagonals
     center: Array
     level: Array
@@ -49,12 +48,23 @@ class Quadrics(eqx.Module):
             self.block.shape
         )
 
-    def at(self, x: Array) -> tuple[Array, Array]:
+    def _at(self, x: Array) -> tuple[Array, Array]:
         """f, and its gradient in Lx."""
         v = self.block.apply(x) - self.center.reshape(self.block.shape)
         gradient = self._times_Q(v) * self.block.spread(1 / self.level)
         return (self.block.by_member(v * gradient) - self.level) / 2, gradient
 
-    def curvature(self, multipliers: Array) -> Array:
-        """The Hessian of multipliers · f, or its diagonal."""
-        return jnp.tensordot(multipliers / self.level, self.hessians, 1)
+    def expansion(self, x: Array, anchor: None, multipliers: Array) -> Expansion:
+        f, gradient = self._at(x)
+        return Expansion(
+            f, self.block.normals(gradient), jnp.tensordot(multipliers / self.level, self.hessians, 1)
+        )
+
+    def tangent(self, x: Array, anchor: None, multipliers: Array) -> tuple[Array, Array]:
+        f, gradient = self._at(x)
+        y = self.block.spread(multipliers) * gradient
+        return y, dot(y, self.block.apply(x)) - dot(multipliers, f)
+
+    def multipliers(self, x: Array, anchor: None, y: Array) -> Array:
+        gradient = self._at(x)[1]
+        return self.block.by_member(y * gradient) / nonzero(self.block.by_member(gradient**2))

@@ -1,4 +1,4 @@
-"""The user's sets as plain data, settled on the host at each call: positions, programs and diagonals."""
+"""The user's sets as plain real data, settled on the host at each call: positions, programs and diagonals."""
 
 from typing import Any
 
@@ -9,51 +9,88 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxbap.inputs import Layout, is_per_point, is_readable
-from jaxbap.numerics import replaced
+from jaxbap.inputs import Layout, is_per_point, is_readable, point_shape
+from jaxbap.numerics import is_complex, replaced
 from jaxbap.sets.balls import Ellipsoid
-from jaxbap.sets.base import ConvexSet
+from jaxbap.sets.base import BuiltIn, ConvexSet
 from jaxbap.sets.composite import Custom, On, Preimage
+from jaxbap.sets.each import Each
+from jaxbap.sets.linear import Affine
+from jaxbap.sets.pairs import ComplexImage, equations, on_pairs
+from jaxbap.sets.smooth import Inequalities
+from jaxbap.sets.soft import Soft
+from jaxbap.sets.sublevel import Sublevel
 from jaxbap.tracing.functions import trace_function
 
 
 def signature(tree: Any) -> Any:
     """Equal for trees that differ only in the values of their arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, *((a.shape, eqx.is_inexact_array(a)) if eqx.is_array(a) else a for a in leaves)
-
-
-def _part(layout: Layout, shape: tuple[int, ...]) -> Layout:
-    return Layout.of(jax.ShapeDtypeStruct(shape, layout.dtype))
+    return structure, *(
+        (a.shape, eqx.is_inexact_array(a), jnp.iscomplexobj(a)) if eqx.is_array(a) else a for a in leaves
+    )
 
 
 def _traced_map(fn: Any, layout: Layout) -> Any:
     def as_one_array(x: Array) -> Array:
         image = fn(x)
-        return jnp.asarray(image if eqx.is_array(image) else ravel_pytree(image)[0], x.dtype)
+        image = jnp.asarray(image if eqx.is_array(image) else ravel_pytree(image)[0])
+        return image.astype(Layout.of(x).part((), is_complex(image)).seen.dtype)
 
-    return trace_function(as_one_array, fn, jax.ShapeDtypeStruct(layout.shape, layout.dtype))
+    return trace_function(as_one_array, fn, layout.seen)
 
 
-def resolved(convex_set: ConvexSet, layout: Layout, traces: dict[Any, Any]) -> ConvexSet:
+def _preimage(s: Preimage, layout: Layout, traces: dict[Any, Any]) -> ConvexSet:
+    if callable(A := s.A):
+        key: Any = id(A), layout.seen
+        A = traces[key] = traces.get(key) or _traced_map(A, layout)
+        image = Layout.of(A.result)
+    else:
+        image = layout.part(point_shape(A)[:1], layout.is_complex or is_complex(A))
+    inner = resolved(s.set, image, traces)
+    if image.is_complex:
+        return ComplexImage.of(A, inner, s.offset, layout)
+    if is_complex(s.offset):
+        raise TypeError("offset is complex, but A x is real")
+    return replaced(s, A=A, set=inner)
+
+
+def resolved(s: ConvexSet, layout: Layout, traces: dict[Any, Any]) -> ConvexSet:
     """The set on points of `layout`. `traces` holds the programs of functions, which sets may share."""
-    match convex_set:
+    match s:
+        case ComplexImage() | Inequalities():
+            return s
         case On():
-            entries = convex_set._entries(layout)
-            inner = resolved(convex_set.set, _part(layout, entries.index.shape), traces)
-            return replaced(convex_set, where=entries, set=inner)
-        case Preimage(A=A):
-            if callable(A):
-                key: Any = id(A), layout.shape
-                A = traces[key] = traces.get(key) or _traced_map(A, layout)
-            image = A.shape if callable(A) else A.value.shape[1:2] if is_per_point(A) else A.shape[:1]
-            return replaced(convex_set, A=A, set=resolved(convex_set.set, _part(layout, image), traces))
-        case Custom(fn=fn):
-            key = id(fn), (layout.shape, signature(convex_set.params))
-            traces[key] = traces.get(key) or convex_set._traced(layout).fn
-            return replaced(convex_set, fn=traces[key])
-        case Ellipsoid(Q=Q) if not is_per_point(Q) and Q.shape == (layout.size,) * 2 and is_readable(Q):
-            Q = jax.device_get(Q)
-            if np.count_nonzero(Q != 0) == np.count_nonzero(Q.diagonal()):
-                return replaced(convex_set, Q=Q.diagonal())
-    return convex_set
+            entries = s._entries(layout.in_precision(layout.dtype, is_complex=False))
+            inner = resolved(s.set, layout.part(entries.index.shape), traces)
+            if layout.is_complex:
+                entries = replaced(entries, index=2 * entries.index[..., None] + np.arange(2, dtype=np.int32))
+            return replaced(s, where=entries, set=inner)
+        case Each():
+            inner = resolved(s.set, layout.part(s._slice(layout.seen.shape)), traces)
+            return replaced(s, set=inner, axis=s.axis % layout.seen.ndim)
+        case Soft():
+            return replaced(s, set=resolved(s.set, layout, traces))
+        case Preimage():
+            return _preimage(s, layout, traces)
+        case Custom() | Sublevel():
+            key = id(s.fn), type(s), layout.seen, signature(s.params)
+            traces[key] = traces.get(key) or s._traced(layout)
+            return replaced(s, fn=traces[key]) if isinstance(s, Custom) else s._resolved(traces[key], layout)
+        case Affine() if layout.is_complex or is_complex(s):
+            return equations(s, layout)
+    if layout.is_complex:
+        s = on_pairs(s, layout)
+    elif isinstance(s, BuiltIn) and is_complex(s):
+        names = [name for name, value in vars(s).items() if is_complex(value)]
+        raise TypeError(f"{names[0]} is complex, but the point is real")
+    if (
+        isinstance(s, Ellipsoid)
+        and not is_per_point(s.Q)
+        and s.Q.shape == (layout.size,) * 2
+        and is_readable(s.Q)
+    ):
+        Q = jax.device_get(s.Q)
+        if np.count_nonzero(Q != 0) == np.count_nonzero(Q.diagonal()):
+            return replaced(s, Q=Q.diagonal())
+    return s

@@ -3,6 +3,9 @@
 The batch is the last axis of every array, where vector units reach it. A pivot is one rank-one update of a
 projector and a pseudo-inverse. That is four times as fast as the reflections of `active_set`, and less exact
 on nearly dependent rows, so the caller must check the result.
+
+A soft row has a cap on its multiplier. Once that is reached, the row keeps pushing with it, and turns round:
+it now forbids x to come back inside, and a multiplier for that takes from the cap.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +27,7 @@ class Rows(NamedTuple):
     upper: Array
     point: Array
     guess: Any  # None, or multipliers whose rows are likely to be active
+    caps: Any = None  # None, or the largest multiplier of each row, which may be infinite
 
 
 class _Basis(NamedTuple):
@@ -43,6 +47,7 @@ class _Search(NamedTuple):
     pending: Array  # its multiplier so far
     done: Array
     pivots: Array
+    turned: Any  # if there are caps, for each row the sign with which it has reached its own, or 0
 
 
 def _times(v: Array, M: Array) -> Array:
@@ -91,6 +96,23 @@ def _exchanged(
     ), slot
 
 
+def _push(rows: Rows, turned: Any) -> Any:
+    return 0 if turned is None else jnp.where(turned == 0, 0, turned * rows.caps)
+
+
+def _as_turned(rows: Rows, turned: Any) -> Rows:
+    if turned is None:
+        return rows
+    lower = jnp.where(turned == 0, rows.lower, jnp.where(turned > 0, rows.upper, -jnp.inf))
+    upper = jnp.where(turned == 0, rows.upper, jnp.where(turned < 0, rows.lower, jnp.inf))
+    return rows._replace(lower=lower, upper=upper, point=rows.point - _times(_push(rows, turned), rows.A))
+
+
+def _room(rows: Rows, s: _Search, multipliers: Array) -> Array:
+    """How far each slot's multiplier is from its cap."""
+    return _take(rows.caps, jnp.maximum(s.basis.row, 0)) - multipliers
+
+
 def _on_face(rows: Rows, basis: _Basis, x: Array) -> tuple[Array, Array]:
     """The projection onto the active rows, as a correction to x, and its multipliers."""
     row = jnp.maximum(basis.row, 0)
@@ -105,7 +127,11 @@ def _on_face(rows: Rows, basis: _Basis, x: Array) -> tuple[Array, Array]:
 
 
 def _guessed(rows: Rows, cold: _Search) -> _Search:
-    """A start on the rows of the guess, less those whose multipliers come out negative."""
+    """A start on the rows of the guess, less those whose multipliers come out below 0 or past their caps."""
+    if rows.caps is not None:
+        turned = jnp.sign(rows.guess) * (jnp.abs(rows.guess) >= (1 - eps(rows.A) ** 0.5) * rows.caps)
+        rows = _as_turned(rows, turned)._replace(guess=rows.guess * (turned == 0))
+        cold = cold._replace(turned=turned)
     no, slot = jnp.zeros_like(cold.done), jnp.zeros_like(cold.row)
 
     def add(carry: tuple[_Basis, Array]) -> tuple[_Basis, Array]:
@@ -117,7 +143,9 @@ def _guessed(rows: Rows, cold: _Search) -> _Search:
 
     def drop(s: _Search) -> _Search:
         x, multipliers = _on_face(rows, s.basis, s.x)
-        worst, leaving = _best(-multipliers)
+        worst, leaving = _best(
+            -multipliers if rows.caps is None else -jnp.minimum(multipliers, _room(rows, s, multipliers))
+        )
         basis = _exchanged(s.basis, no, worst > 0, (slot, s.pending, x, x), leaving)[0]
         return s._replace(
             basis=basis, x=x, multipliers=multipliers, done=~(worst > 0), pivots=s.pivots + (worst > 0)
@@ -128,11 +156,11 @@ def _guessed(rows: Rows, cold: _Search) -> _Search:
 
 
 def _project(rows: Rows) -> tuple[Array, Array, Array]:
-    A, lower, upper, point, guess = rows
+    A, _, _, point, guess, caps = rows
     columns, size = A.swapaxes(0, 1), jnp.sqrt((point * point).sum(0))
 
     def pivot(s: _Search) -> _Search:
-        values = _times(s.x, columns)
+        values, (_, lower, upper, *_) = _times(s.x, columns), _as_turned(rows, s.turned)
         violation, sides = (
             jnp.maximum(values - upper, lower - values),
             jnp.where(values > upper, 1, -1).astype(A.dtype),
@@ -141,37 +169,53 @@ def _project(rows: Rows) -> tuple[Array, Array, Array]:
             jnp.where((_numbers(values) == s.row) & (s.pending > 0), jnp.inf, violation), violation, sides
         )
         z, r, squares = _candidate(A, s.basis, row, sign)
-        ratio, blocker = _best(jnp.where(r > eps(r) ** 0.8, -jnp.maximum(s.multipliers, 0) / r, -jnp.inf))
+        room = (
+            jnp.maximum(s.multipliers, 0)
+            if caps is None
+            else jnp.maximum(jnp.where(r > 0, s.multipliers, _room(rows, s, s.multipliers)), 0)
+        )
+        moving = (r if caps is None else jnp.abs(r)) > eps(r) ** 0.8
+        ratio, blocker, rate = _best(jnp.where(moving, -room / jnp.abs(r), -jnp.inf), r)
         full = jnp.where(squares > 0, gap / nonzero(squares), jnp.inf)
-        t, add = jnp.minimum(full, -ratio), full <= -ratio
+        own = jnp.inf if caps is None else _take(caps, row[None])[0] - s.pending
+        t = jnp.minimum(jnp.minimum(full, -ratio), own)
         # The worst violation is rounding if it is tiny, or that of an active row. An infinite step is a dead
         # end.
         done = s.done | ~(gap > 2 * eps(gap) * size) | (s.basis.row == row).any(0) | jnp.isinf(t)
         t = jnp.where(done, 0, t)
-        basis, slot = _exchanged(s.basis, add & ~done, ~add & ~done, (row, sign, z, r), blocker)
+        add = (t == full) & ~done
+        drop = (t == -ratio) & ~add & ~done
+        basis, slot = _exchanged(s.basis, add, drop, (row, sign, z, r), blocker)
         multipliers = jnp.where(slot, add * (s.pending + t), s.multipliers - t * r)
-        return _Search(
-            basis,
-            s.x - t * z * (squares > 0),
-            multipliers,
-            row,
-            (s.pending + t) * ~add,
-            done,
-            s.pivots + ~s.done,
-        )
+        turned = s.turned
+        if caps is not None:
+            filled, side = (
+                jnp.where(drop, _take(a, blocker[None])[0], b)
+                for a, b in ((s.basis.row, row), (s.basis.sign, sign))
+            )
+            turned += (_numbers(turned) == filled) * side * jnp.where(drop, rate < 0, ~add & ~done)
+        x = s.x - t * z * (squares > 0)
+        return _Search(basis, x, multipliers, row, (s.pending + t) * drop, done, s.pivots + ~s.done, turned)
 
     slots, zeros = _numbers(point), jnp.zeros_like(point)
     identity, none = (slots == slots[:, None]).astype(A.dtype), jnp.zeros_like(slots[0])
     start = _Search(
-        _Basis(identity, 0 * identity, 0 * slots - 1, zeros), point, zeros, none, zeros[0], none > 0, none
+        _Basis(identity, 0 * identity, 0 * slots - 1, zeros),
+        point,
+        zeros,
+        none,
+        zeros[0],
+        none > 0,
+        none,
+        None if caps is None else jnp.zeros_like(caps),
     )
     start = start if guess is None else _guessed(rows, start)
-    end = lax.while_loop(
-        lambda s: jnp.any(~s.done & (s.pivots < _PIVOTS_A_VARIABLE * len(point))), pivot, start
-    )
-    x, multipliers = _on_face(rows, end.basis, end.x)
+    most = _PIVOTS_A_VARIABLE * (len(point) + (0 if caps is None else len(caps)))
+    end = lax.while_loop(lambda s: jnp.any(~s.done & (s.pivots < most)), pivot, start)
+    x, multipliers = _on_face(_as_turned(rows, end.turned), end.basis, end.x)
     signed = end.basis.sign * jnp.maximum(multipliers, 0)
-    return x, jnp.where(end.basis.row[:, None] == _numbers(lower), signed[:, None], 0).sum(0), end.pivots
+    by_row = jnp.where(end.basis.row[:, None] == _numbers(rows.lower), signed[:, None], 0).sum(0)
+    return x, by_row + _push(rows, end.turned), end.pivots
 
 
 def project_tiny(rows: Rows) -> tuple[Array, Array, Array]:

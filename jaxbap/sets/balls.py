@@ -3,19 +3,22 @@
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbap.inputs import check_dense, is_per_point, is_readable, parameter
-from jaxbap.numerics import nonzero, norm, sums
+from jaxbap.inputs import check_dense, count, is_per_point, is_readable, parameter, point_shape
+from jaxbap.numerics import is_complex, nonzero, norm, sums
 from jaxbap.sets.base import (
     BuiltIn,
     ConvexSet,
+    Form,
     Nature,
     Quadric,
     Weighted,
+    check_axis,
     check_fits,
     check_scalar,
     finite,
@@ -33,7 +36,7 @@ class _NormBall(Weighted):
 
     def __init__(self, radius: Any = 1.0, center: Any = 0.0) -> None:
         self.radius = parameter(radius, f"{type(self).__name__}: radius")
-        self.center = parameter(center, f"{type(self).__name__}: center")
+        self.center = parameter(center, f"{type(self).__name__}: center", real=False)
         self._enforce()
 
     def _check(self, shape: tuple[int, ...]) -> None:
@@ -105,6 +108,61 @@ class L1Ball(_NormBall):
         return self.center + v * jnp.minimum(1, self.radius / nonzero(jnp.abs(v).sum()))
 
 
+class Groups(BuiltIn):
+    """The 2-norms of x − center over `axes` sum to at most `radius`."""
+
+    radius: Array
+    center: Any
+    axes: tuple[int, ...] = eqx.field(static=True)
+    _rules: ClassVar = (non_negative("radius"), finite("center"))
+
+    def _sizes(self, v: Array) -> Array:
+        return jnp.expand_dims(norm(v, self.axes), self.axes)
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        sizes = self._sizes(v := x - self.center)
+        inside = (sizes.sum() <= self.radius) & (self.radius > 0)
+        radius = jnp.where(inside, lax.stop_gradient(sizes.sum()), self.radius)
+        hint = jnp.zeros_like(sizes) if hint is None else self._sizes(hint)
+        shrunk = shrink_to_total(sizes, radius, hint, None, tuple(range(x.ndim)))
+        return jnp.where(inside, x, self.center + v * (shrunk / nonzero(sizes)))
+
+    def _near(self, x: Array) -> Array:
+        v = x - self.center
+        return self.center + v * jnp.minimum(1, self.radius / nonzero(self._sizes(v).sum()))
+
+    def _remoteness(self) -> Any:
+        return norm(jnp.asarray(self.center))
+
+
+class GroupBall(BuiltIn):
+    """The 2-norms along `axis` sum to at most `radius`.
+
+    >>> bap.GroupBall(2.5).project([[3, 4], [0, 1]]).round(4).tolist()
+    [[1.5, 2.0], [0.0, 0.0]]
+    """
+
+    radius: Array
+    axis: int = eqx.field(static=True)
+    _rules: ClassVar = (non_negative("radius"),)
+
+    def __init__(self, radius: Any = 1.0, axis: int = -1) -> None:
+        self.radius = parameter(radius, "GroupBall: radius")
+        self.axis = count(axis, "GroupBall: axis", least=-64)
+        self._enforce()
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        check_scalar(radius=self.radius)
+        check_axis(self.axis, shape)
+
+    def _form(self, x: Array) -> Form:
+        self._check(x.shape)
+        return Form((), Groups(self.radius, jnp.zeros((), x.dtype), (self.axis % x.ndim,)))
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        return self._form(x).core._project(x, hint)
+
+
 class SecondOrderCone(BuiltIn):
     """‖x[:-1]‖₂ ≤ x[-1], for a vector x.
 
@@ -142,17 +200,19 @@ class Ellipsoid(BuiltIn):
 
     def __init__(self, Q: Any, center: Any = 0.0) -> None:
         check_dense(Q, "Ellipsoid: Q", "With Q = FᵀF, use Preimage(F, Ball()).")
-        self.Q = parameter(Q, "Ellipsoid: Q")
-        self.center = parameter(center, "Ellipsoid: center")
+        self.Q = parameter(Q, "Ellipsoid: Q", real=False)
+        self.center = parameter(center, "Ellipsoid: center", real=False)
         shared = not is_per_point(self.Q)
         if shared and (self.Q.ndim not in (1, 2) or self.Q.shape[0] != self.Q.shape[-1]):
             raise ValueError(
                 f"Ellipsoid: Q must be a square matrix or a vector, but its shape is {self.Q.shape}"
             )
         self._enforce()
+        if len(point_shape(self.Q)) == 1 and is_complex(self.Q):
+            raise TypeError("Ellipsoid: a vector Q must be real")
         if shared and is_readable(self.Q):
-            matrix = np.asarray(self.Q, float)
-            w = np.sort(matrix) if matrix.ndim == 1 else np.linalg.eigvalsh(matrix + matrix.T) / 2
+            matrix = np.asarray(self.Q, complex if is_complex(self.Q) else float)
+            w = np.sort(matrix) if matrix.ndim == 1 else np.linalg.eigvalsh(matrix + matrix.conj().T) / 2
             if not _semidefinite(w):
                 raise ValueError(
                     "Ellipsoid: Q must be positive semidefinite, "

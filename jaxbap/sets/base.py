@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxbap.inputs import Layout, as_point, has_per_point, is_readable
-from jaxbap.numerics import any_true, precise
+from jaxbap.numerics import any_true, is_complex, precise
 from jaxbap.sets.maps import Maps, Sparse, apply
+from jaxbap.sets.penalty import Penalty
 
 
 class Rule(NamedTuple):
@@ -52,10 +53,18 @@ class Form(NamedTuple):
     offset: Array | None = None
     equality: bool = False  # whether `core` is a single point whatever the parameters' values
     dual_depth: int = 0  # the user sees the dual in the image of this many maps
+    complex_dual: bool = False  # whether that image holds pairs
+    penalty: Penalty | None = None  # if the set is no constraint but a cost
+
+    @property
+    def entrywise(self) -> bool:
+        return self.nature in (Nature.EQUALITY, Nature.INTERVALS)
 
     @property
     def nature(self) -> Nature:
-        return Nature.EQUALITY if self.equality else self.core._nature
+        nature = Nature.EQUALITY if self.equality else self.core._nature
+        rounded = self.penalty is not None and self.penalty.axes > 0
+        return Nature.PLAIN if rounded and nature in (Nature.INTERVALS, Nature.FACETED) else nature
 
     def image(self, layout: Layout, depth: int | None = None) -> Array:
         """Zeros in the image of the first `depth` maps."""
@@ -151,7 +160,8 @@ class BuiltIn(ConvexSet):
         """The point of the set nearest to `x`."""
         if has_per_point(self):
             raise ValueError(f"{type(self).__name__} has a PerPoint parameter, which needs project_batch")
-        return _project_point(self, as_point(x, "x"))
+        x = as_point(x, "x")
+        return project_by_solving(self, x) if is_complex((self, x)) else _project_point(self, x)
 
     @abc.abstractmethod
     def _project(self, x: Array, hint: Array | None = None) -> Array: ...
@@ -202,12 +212,16 @@ def _project_point(convex_set: ConvexSet, point: Any) -> Any:
     return layout.restore(convex_set._project(x).ravel())
 
 
-def project_by_solving(convex_set: ConvexSet, x: Any) -> Any:
+def project_by_solving(convex_set: ConvexSet, x: Any, nan_on_failure: bool = False) -> Any:
     """The projection onto a set that is an intersection itself. The one place where sets reach upwards."""
-    from jaxbap.api import project
+    from jaxbap.api import project, solve
 
     x = as_point(x, "x")
-    return project(x, convex_set, rtol=1e-8 if Layout.of(x).dtype == np.float64 else None)
+    rtol = 1e-8 if Layout.of(x).dtype == np.float64 else None
+    if not nan_on_failure:
+        return project(x, convex_set, rtol=rtol)
+    solution = solve(x, convex_set, rtol=rtol)
+    return jnp.where(solution.converged, solution.x, jnp.nan)
 
 
 def like(x: Array, result: Any, name: str) -> Array:
@@ -223,6 +237,11 @@ def check_fits(shape: tuple[int, ...], of: str = "the point", **values: Any) -> 
         sizes = zip(value.shape[::-1], shape[::-1], strict=False)
         if value.ndim > len(shape) or any(a not in (1, b) for a, b in sizes):
             raise ValueError(f"{name} has shape {value.shape}, which does not fit the shape {shape} of {of}")
+
+
+def check_axis(axis: int, shape: tuple[int, ...]) -> None:
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"axis is {axis}, but the point has shape {shape}")
 
 
 def check_scalar(**values: Any) -> None:

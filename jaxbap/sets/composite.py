@@ -14,17 +14,38 @@ from jaxbap.inputs import Layout, as_array, as_point, is_per_point, is_traced, p
 from jaxbap.numerics import eps, norm, replaced, scattered
 from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, check_fits, finite, like, project_by_solving
 from jaxbap.sets.linear import matrix_map
-from jaxbap.sets.maps import Function, Map, Select, apply, as_matrix
-from jaxbap.tracing.functions import trace_function
+from jaxbap.sets.maps import Function, Maps, Select, apply, as_matrix
+from jaxbap.tracing.functions import Traced, trace_function
 
 
-def _check_set(owner: str, inner: Any) -> ConvexSet:
+def check_set(owner: str, inner: Any) -> ConvexSet:
     if not isinstance(inner, ConvexSet):
         raise TypeError(f"{owner}: set must be a ConvexSet, not {inner!r}")
     return inner
 
 
-class On(ConvexSet):
+class Wrapper(ConvexSet):
+    """A set that is made from another."""
+
+    set: eqx.AbstractVar[ConvexSet]
+
+    def project(self, x: Any) -> Any:
+        """The point of the set nearest to `x`."""
+        return project_by_solving(self, x)
+
+    def _matrices(self) -> Any:
+        return self.set._matrices()
+
+    def _valid(self) -> Array:
+        return super()._valid() & self.set._valid()
+
+
+def layers(convex_set: ConvexSet) -> list[Any]:
+    """The set, and those that it wraps."""
+    return [convex_set, *layers(convex_set.set)] if isinstance(convex_set, Wrapper) else [convex_set]
+
+
+class On(Wrapper):
     """`set` on a part of the point: `x[where]` for an index, or `where(x)` for a function that picks leaves.
 
     >>> point = {"b": [5.0], "w": [3.0, 4.0]}
@@ -39,12 +60,13 @@ class On(ConvexSet):
         if is_per_point(where):
             raise TypeError("On: where cannot be PerPoint; jax.vmap(project) maps over an array of indices")
         self.where = where if callable(where) else _Index(where)
-        self.set = _check_set("On", set)
+        self.set = check_set("On", set)
 
     def project(self, x: Any) -> Any:
         """The point of the set nearest to `x`."""
         x = as_point(x, "x")
-        layout = Layout.of(x)
+        if (layout := Layout.of(x)).is_complex:
+            return project_by_solving(self, x)
         flat, entries = layout.flatten(x), self._entries(layout)
         return layout.restore(flat.at[entries.index].set(self.set.project(entries(flat))))
 
@@ -89,9 +111,6 @@ class On(ConvexSet):
     def _matrices(self) -> Any:
         return self.where, self.set._matrices()
 
-    def _valid(self) -> Array:
-        return self.set._valid()
-
 
 class _Index(eqx.Module):
     """A NumPy index. A known one is static, since a mask decides a shape, and pickled to compare by value."""
@@ -113,7 +132,7 @@ def _host_copy(leaf: Any) -> Any:
     return np.array(leaf) if hasattr(leaf, "__array__") else leaf
 
 
-class Preimage(ConvexSet):
+class Preimage(Wrapper):
     """A x + offset ∈ set, where A is a dense or sparse matrix, or a linear function of the point.
 
     >>> slopes = bap.Preimage(jnp.diff, bap.Box(-1, 1))
@@ -127,37 +146,30 @@ class Preimage(ConvexSet):
     _rules: ClassVar = (finite("offset"), finite("A"))
 
     def __init__(self, A: Any, set: ConvexSet, offset: Any = 0.0) -> None:
-        self.A = A if callable(A) else as_matrix(A, "Preimage: A")
-        self.set = _check_set("Preimage", set)
-        self.offset = parameter(offset, "Preimage: offset")
+        self.A = A if callable(A) else as_matrix(A, "Preimage: A", real=False)
+        self.set = check_set("Preimage", set)
+        self.offset = parameter(offset, "Preimage: offset", real=False)
         self._enforce()
-
-    def project(self, x: Any) -> Any:
-        """The point of the set nearest to `x`."""
-        return project_by_solving(self, x)
 
     def _values(self, rule: Any) -> list[Any]:
         return [np.zeros(()) if callable(value) else value for value in super()._values(rule)]
 
+    def _outer(self, x: Array) -> Maps:
+        return (Function(self.A) if callable(self.A) else matrix_map(self.A, x.shape),)
+
     def _form(self, x: Array) -> Form:
-        outer: Map = Function(self.A) if callable(self.A) else matrix_map(self.A, x.shape)
-        image = outer(x)
+        outer = self._outer(x)
+        image = apply(outer, x)
         check_fits(image.shape, "A x", offset=self.offset)
         inner = self.set._form(image)
         offset = apply(inner.maps, jnp.broadcast_to(self.offset, image.shape))
         offset = offset if inner.offset is None else offset + inner.offset
-        return inner._replace(maps=(outer, *inner.maps), offset=offset, dual_depth=1)
+        return inner._replace(
+            maps=(*outer, *inner.maps), offset=offset, dual_depth=len(outer), complex_dual=False
+        )
 
     def _matrices(self) -> Any:
         return self.A, self.set._matrices()
-
-    def _valid(self) -> Array:
-        return super()._valid() & self.set._valid()
-
-
-def layers(convex_set: ConvexSet) -> list[Any]:
-    """The set, and those that it wraps."""
-    return [convex_set, *layers(convex_set.set)] if isinstance(convex_set, On | Preimage) else [convex_set]
 
 
 def is_linear(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
@@ -165,6 +177,17 @@ def is_linear(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
     u, v = scattered(2 * size, dtype).reshape(2, size)
     fu, fv = fn(u), fn(v)
     return norm(fn(2 * u - 3 * v) - 2 * fu + 3 * fv) <= eps(u) ** 0.5 * (norm(fu) + norm(fv))
+
+
+def as_params(params: tuple[Any, ...], name: str) -> tuple[Any, ...]:
+    """The arguments of a user's function, with its numbers as arrays."""
+
+    def converted(p: Any) -> Any:
+        return (
+            as_array(p, name, real=False) if isinstance(p, float | complex) or hasattr(p, "__array__") else p
+        )
+
+    return jax.tree.map(converted, params)
 
 
 class Custom(BuiltIn):
@@ -185,29 +208,20 @@ class Custom(BuiltIn):
         if not callable(fn):
             raise TypeError(f"Custom: fn must be a function, not {fn!r}")
         self.fn = fn
-        self.params = jax.tree.map(
-            lambda p: as_array(p, "Custom: params") if isinstance(p, float) or hasattr(p, "__array__") else p,
-            params,
-        )
+        self.params = as_params(params, "Custom: params")
 
     def project(self, x: Any) -> Any:
         """The point of the set nearest to `x`."""
-        return BuiltIn.project(self._traced(Layout.of(as_point(x, "x"))), x)
+        layout = Layout.of(as_point(x, "x"))
+        return BuiltIn.project(self if layout.is_complex else replaced(self, fn=self._traced(layout)), x)
 
-    def _traced(self, layout: Layout) -> "Custom":
-        """The set with the program that `fn` is now."""
-
-        def shape_of(leaf: Any) -> Any:
-            if is_per_point(leaf):
-                return jax.ShapeDtypeStruct(leaf.value.shape[1:], leaf.value.dtype)
-            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
+    def _traced(self, layout: Layout) -> Traced:
+        """The program that `fn` is now."""
 
         def checked(x: Array, *params: Any) -> Array:
             return like(x, self.fn(x, *params), "fn")
 
-        shapes = jax.tree.map(shape_of, self.params, is_leaf=is_per_point)
-        x = jax.ShapeDtypeStruct(layout.shape, layout.dtype)
-        return replaced(self, fn=trace_function(checked, self.fn, x, *shapes))
+        return trace_function(checked, self.fn, layout.seen, *self.params)
 
     def _project(self, x: Array, hint: Array | None = None) -> Array:
         return self.fn(x, *self.params)

@@ -34,6 +34,10 @@ class Bounds(BuiltIn):
         return jnp.where(above, self.upper, jnp.where(x < self.lower, self.lower, x))
 
 
+class BoundedPairs(Bounds):
+    """Bounds on the two parts of complex entries, whose violations count together."""
+
+
 class Entrywise(BuiltIn):
     @abc.abstractmethod
     def _bounds(self, x: Array) -> Bounds: ...
@@ -92,7 +96,7 @@ class FixedEntries(Entrywise):
 
     def __init__(self, mask: Any, values: Any) -> None:
         self.mask = parameter(mask, "FixedEntries: mask")
-        self.values = parameter(values, "FixedEntries: values")
+        self.values = parameter(values, "FixedEntries: values", real=False)
         self._enforce()
 
     def _check(self, shape: tuple[int, ...]) -> None:

@@ -32,7 +32,7 @@ class _Row(BuiltIn):
     _equality: ClassVar[bool]
 
     def __init__(self, a: Any, b: Any) -> None:
-        self.a = parameter(a, f"{type(self).__name__}: a")
+        self.a = parameter(a, f"{type(self).__name__}: a", real=False)
         self.b = parameter(b, f"{type(self).__name__}: b")
         self._enforce()
 
@@ -111,8 +111,8 @@ class Affine(_Rows):
 
     def __init__(self, A: Any, b: Any) -> None:
         check_dense(A, "Affine: A", "Pass A as a sparse matrix.")
-        self.A = as_matrix(A, "Affine: A")
-        self.b = parameter(b, "Affine: b")
+        self.A = as_matrix(A, "Affine: A", real=False)
+        self.b = parameter(b, "Affine: b", real=False)
         self._enforce()
 
     def _form(self, x: Array) -> Form:

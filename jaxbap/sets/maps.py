@@ -34,20 +34,20 @@ class Sparse(eqx.Module):
         return jax.ops.segment_sum(products, self.rows, self.shape[0])
 
 
-def as_matrix(A: Any, name: str) -> Any:
+def as_matrix(A: Any, name: str, real: bool = True) -> Any:
     """A dense array, or a `Sparse` from any of SciPy's or JAX's sparse formats."""
     if hasattr(A, "to_bcoo"):
         A = A.to_bcoo()
     if not hasattr(A, "tocoo") and not hasattr(A, "n_sparse"):
-        return parameter(A, name)
+        return parameter(A, name, real)
     if len(A.shape) != 2:
         raise ValueError(f"{name} must have 2 axes, but its shape is {A.shape}")
     if hasattr(A, "tocoo"):
         A = A.tocsr().tocoo(copy=True)
-        return Sparse(as_floats(A.data, name), A.row, A.col, tuple(map(int, A.shape)))  # type: ignore[arg-type]
+        return Sparse(as_floats(A.data, name, real=real), A.row, A.col, tuple(map(int, A.shape)))  # type: ignore[arg-type]
     if A.n_sparse != 2:
         A = A.update_layout(n_batch=0, n_dense=0)
-    return Sparse(as_floats(A.data, name), A.indices[:, 0], A.indices[:, 1], A.shape)
+    return Sparse(as_floats(A.data, name, real=real), A.indices[:, 0], A.indices[:, 1], A.shape)
 
 
 class Map(eqx.Module):
@@ -72,6 +72,13 @@ class Reshape(Map):
 
     def __call__(self, x: Array) -> Array:
         return x.reshape(self.shape)
+
+
+class ToFront(Map):
+    axis: int = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.moveaxis(x, self.axis, 0)
 
 
 class Select(Map):
@@ -174,6 +181,32 @@ class Function(Map):
         return jnp.ones_like(self(columns))
 
 
+class Sliced(Map):
+    """`stage` on each slice along the first axis."""
+
+    stage: Map
+
+    @property
+    def mixes(self) -> bool:  # type: ignore[override]
+        return self.stage.mixes
+
+    def __call__(self, x: Array) -> Array:
+        return jax.vmap(self.stage)(x)
+
+    def row_norms(self, columns: Array) -> Array:
+        return jax.vmap(self.stage.row_norms)(columns)
+
+    def as_sparse(self, x: Array) -> Sparse:
+        A, k = self.stage.as_sparse(x[0]), _positions([len(x), 1])
+        (m, n), data = A.shape, jnp.tile(A.data, len(x))
+        rows = jnp.where((A.rows < m) & (A.columns < n), A.rows + m * k, m * len(x))
+        return Sparse(data, rows.ravel(), (A.columns + n * k).ravel(), (m * len(x), x.size))
+
+
+def unsliced(stage: Map) -> Map:
+    return unsliced(stage.stage) if isinstance(stage, Sliced) else stage
+
+
 Maps = tuple[Map, ...]
 
 
@@ -202,7 +235,7 @@ def as_sparse(maps: Maps, x: Array) -> Sparse:
     else:
         return Sparse(values.ravel(), _positions([values.size]), columns.ravel(), (values.size, x.size))
     A, rest = stage.as_sparse(values), tuple(stages)
-    if not all(isinstance(later, Scale) for later in rest):
+    if not all(isinstance(later, Scale | Reshape) for later in rest):
         raise NotImplementedError
     factors = apply(rest, jnp.ones_like(stage(values))).ravel().at[A.rows].get(mode="fill", fill_value=0)
     data = A.data * factors * values.ravel().at[A.columns].get(mode="fill", fill_value=0)

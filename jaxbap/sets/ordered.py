@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxbap.inputs import count, parameter
 from jaxbap.numerics import sums
-from jaxbap.sets.base import Form, Nature, Polyhedral, Weighted, check_fits, finite, non_negative
+from jaxbap.sets.base import Form, Nature, Polyhedral, Weighted, check_axis, check_fits, finite, non_negative
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.isotonic import isotonic
 from jaxbap.sets.maps import Difference, Sum
@@ -75,11 +75,6 @@ def _(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]
     return result, (total > 0) * moved + share * dtotal / slope
 
 
-def _check_axis(axis: int, shape: tuple[int, ...]) -> None:
-    if not -len(shape) <= axis < len(shape):
-        raise ValueError(f"axis is {axis}, but the point has shape {shape}")
-
-
 class Simplex(Weighted, Polyhedral):
     """x ≥ 0 and Σx = total, over the whole point or along `axis`. With an axis, `total` may vary by slice.
 
@@ -104,7 +99,7 @@ class Simplex(Weighted, Polyhedral):
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.axis is not None:
-            _check_axis(self.axis, shape)
+            check_axis(self.axis, shape)
         check_fits(self._slices(shape)[1], "the sums", total=self.total)
 
     def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
@@ -139,7 +134,7 @@ class Monotone(Weighted, Polyhedral):
         self.increasing = bool(increasing)
 
     def _check(self, shape: tuple[int, ...]) -> None:
-        _check_axis(self.axis, shape)
+        check_axis(self.axis, shape)
 
     def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
         sign = 1 if self.increasing else -1

@@ -19,7 +19,7 @@ Hook = Callable[[Array, Any, Array, Block, Array, Array], tuple[Array, Any]]
 def _visit(block: Block, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array, Array, Array]:
     """Lines 4 to 6 for a block as one set: x, y, δ*(y, C) and the squared change in y."""
     new, p = block.update(x, y, t)
-    x = p.ravel() if block.kind is Kind.DIRECT else x - block.adjoint(new - y)
+    x = p.ravel() if block.kind is Kind.DIRECT and not block.soft else x - block.adjoint(new - y)
     offset, change = sums(new * p, ((new - y) / t) ** 2)
     return x, new, offset[None], change
 
@@ -51,7 +51,7 @@ def sweep(
 
 
 def _scan(block: Block, x: Array, y: Array, first: int, hook: Hook | None, carry: Any) -> Any:
-    members, rest = eqx.partition((block.maps, block.set), eqx.is_array)
+    members, rest = eqx.partition((block.maps, block.set, block.penalty), eqx.is_array)
 
     def visit(carried: tuple[Array, Any], inputs: Any) -> Any:
         (x, carry), (index, arrays, y) = carried, inputs

@@ -72,7 +72,7 @@ class ExtendedDykstra(Solver):
             return x, kept._replace(H=H, mu=mu)
 
         def after_set(x: Array, kept: _Halfspaces, i: Array, block: Block, y: Array, c: Array) -> Any:
-            (normal,), (offset,) = supporting(block.normals(y), c, x)
+            (normal,), (offset,) = supporting(block.normals(block.hard(y)), c, x)
             at = (i // span, 0, i % span)
             kept = kept._replace(N=kept.N.at[at].set(normal), c=kept.c.at[at].set(offset))
             if span == problem.m:
@@ -88,7 +88,9 @@ class ExtendedDykstra(Solver):
         extra, place = np.divmod(np.arange(problem.m), span)
         share = problem.scale(kept.mu[extra, 0], share)
         for age, y in enumerate(own):
-            share = tree_map(jnp.add, share, problem.scale(kept.mu[extra, 1 + age * span + place], y))
+            share = tree_map(
+                jnp.add, share, problem.scale(kept.mu[extra, 1 + age * span + place], problem.hard(y))
+            )
         y = tree_map(jnp.add, swept.y, share)
         return State(x, y, swept.support + kept.H[1].sum(), probe(problem, x, y), _Memory(own, share, kept))
 

@@ -31,7 +31,7 @@ def shqp_step(
 
     J is the `size` longest yᵢ, and in each further round the next longest.
     """
-    N, offsets = supporting(problem.normals(y), c, x)
+    N, offsets = supporting(problem.normals(problem.hard(y)), c, x)
     lengths = jnp.linalg.norm(N, axis=1)
     size = problem.m if size is None else min(size, problem.m)
     order = jnp.arange(size) if size == problem.m else jnp.argsort(-lengths)

@@ -130,7 +130,7 @@ class ProductSpace(Solver):
 
         # Each node hands up its point, its weight, and one halfspace: the sum of all below it.
         x = state.x - problem.normals(change) / lambdas[:, None]
-        handed = (x, lambdas, *supporting(problem.normals(own), c, state.x))
+        handed = (x, lambdas, *supporting(problem.normals(problem.hard(own)), c, state.x))
         y, support, shares, halfspaces = own, c.sum(), [], []
         for level, share, H in zip(tree, state.memory.shares, state.memory.H, strict=True):
             children = tree_map(
@@ -139,7 +139,7 @@ class ProductSpace(Solver):
             handed, H, mu = jax.vmap(self._node)(children, H, level.real)
             old, new = (
                 problem.scale(mu[level.node, 0], share),
-                problem.scale(mu[level.node, 1 + level.place], y),
+                problem.scale(mu[level.node, 1 + level.place], problem.hard(y)),
             )
             shares.append(tree_map(jnp.add, old, new))
             halfspaces.append(H)

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import Layout
-from jaxbap.numerics import constant, tree_map
+from jaxbap.numerics import constant, is_complex, tree_map
 from jaxbap.problem.resolve import resolved
 from jaxbap.sets.base import ConvexSet
 from jaxbap.sets.composite import On
+from jaxbap.sets.each import Each
 from jaxbap.sets.entrywise import Box, FixedEntries, NonNegative
 from jaxbap.sets.ordered import Simplex
 
 
 def _entrywise(convex_set: ConvexSet) -> ConvexSet | None:
     """The bounds that a set puts on single entries, if it states any."""
-    if isinstance(convex_set, On):
+    if isinstance(convex_set, On | Each):
         inner = _entrywise(convex_set.set)
         return None if inner is None else eqx.tree_at(lambda on: on.set, convex_set, inner)
     if isinstance(convex_set, Simplex):
@@ -64,4 +65,6 @@ def _updates(x: Any, weights: Any, boxes: list[ConvexSet]) -> Any:
 
 def updates_towards(x: Any, weights: Any, sets: Sequence[ConvexSet]) -> Any:
     """x − weights, rounded so that adding it to the weights breaks no entrywise bound of `sets`."""
+    if is_complex(weights):  # which have no bounds
+        return tree_map(jnp.subtract, x, weights)
     return _updates(x, weights, [box for box in map(_entrywise, sets) if box is not None])

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import isotonic_regression
 
 import jaxbap as bap
+from benchmarks import formulas
 from benchmarks.models import reference
 from tests.helpers import full
 
@@ -35,10 +36,16 @@ SETS = {
     "psd": (bap.PSDCone(0.2), SQUARE),
     "spectral": (bap.SpectralBall(1.5), (2, 4)),
     "nuclear": (bap.NuclearBall(1.5), (4, 3)),
+    "groups": (bap.GroupBall(2.0, axis=0), (2, 4)),
+    "diagonal": (bap.Ellipsoid(v**2, v), VECTOR),
+    "exponential": (bap.ExponentialCone(), (3,)),
+    "power": (bap.PowerCone(0.3), (3,)),
+    "each": (bap.Each(bap.SecondOrderCone(), axis=1), (3, 2)),
+    "sublevel": (bap.Sublevel(formulas.cubes_below, v, 2.0), VECTOR),
     "on": (bap.On(np.s_[1:, ::2], bap.Ball()), SQUARE),
     "preimage": (bap.Preimage(A, bap.SecondOrderCone(), v[:3]), VECTOR),
 }
-SOLVED = ("halfspaces", "affine", "polyhedron", "preimage")
+SOLVED = ("halfspaces", "affine", "polyhedron", "preimage", "each", "sublevel")
 
 
 @pytest.mark.parametrize("name", SETS)
