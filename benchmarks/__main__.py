@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import mixes, scale, solvers, speed, sweep, training
+from benchmarks import gpu, mixes, scale, solvers, speed, sweep, training
 from benchmarks.workloads import WORKLOADS
 
 COMMANDS = {
@@ -14,6 +14,7 @@ COMMANDS = {
     "solvers": "steps and time of every solver",
     "latency": "warm starts, a single point, and compile time against the number of sets",
     "scale": f"large problems, with peak memory: {', '.join(scale.CASES)}",
+    "gpu": "waits, launches, arithmetic and memory on an H100, counted without one",
     "sweep": "count wrong answers on random problems",
     "mixes": "check values and derivatives on random mixes of sets and metrics",
     "training": "train a network through the layer",
@@ -29,10 +30,14 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"workloads; by default all of {', '.join(WORKLOADS)}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--count", type=int, help="for sweep: problems in each family (1300); for mixes: structures (300)"
+        "--count",
+        type=int,
+        help="for sweep: problems a family (1300); mixes: structures (300); gpu: points (256)",
     )
     parser.add_argument("--start", type=int, default=0, help="for mixes: the first structure's index")
-    parser.add_argument("--dtype", choices=mixes.TOLERANCES, help="for mixes: one precision, and not both")
+    parser.add_argument(
+        "--dtype", choices=mixes.TOLERANCES, help="for mixes and gpu: one precision, and not both"
+    )
     parser.add_argument("--workers", type=int, help="for mixes: processes; by default one for each core")
     parser.add_argument("--n", type=int, help="for speed, solvers and latency: the workloads' size")
     peers = parser.add_mutually_exclusive_group()
@@ -48,7 +53,9 @@ def main() -> None:
     known = scale.CASES if options.command == "scale" else WORKLOADS
     if unknown := set(options.names) - set(known):
         parser.error(f"unknown names {sorted(unknown)}; choose from {list(known)}")
-    names = options.names or list(known)
+    names, dtypes = options.names or list(known), [options.dtype] if options.dtype else list(mixes.TOLERANCES)
+    if options.command == "gpu":
+        jax.config.update("jax_platforms", "cpu")
 
     jax.config.update("jax_enable_x64", True)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, Python {platform.python_version()}")
@@ -61,9 +68,10 @@ def main() -> None:
         "mixes": lambda: mixes.main(
             range(options.start, options.start + (options.count or 300)),
             options.seed,
-            [options.dtype] if options.dtype else list(mixes.TOLERANCES),
+            dtypes,
             options.workers,
         ),
+        "gpu": lambda: gpu.main(names, options.seed, dtypes, options.count or 256, whole=not options.names),
         "training": training.main,
     }[options.command]()
 

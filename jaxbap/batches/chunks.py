@@ -21,8 +21,10 @@ from jaxbap.inputs import is_per_point
 from jaxbap.numerics import replaced, tree_map
 from jaxbap.problem.block import entries
 from jaxbap.tracing.devices import automatic, placement, with_automatic_axes
+from jaxbap.tracing.platforms import expects_accelerator
 
-_CHUNK_ENTRIES = 2**18  # of the points and duals in one chunk on a CPU; an accelerator takes 16 times more
+# Of the points and duals in one chunk. A solve holds some tens of copies: on an accelerator, a few gigabytes.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**18, 2**25
 _SYMBOLIC_CHUNK = 64  # points: a batch of symbolic size pays for whole chunks, and may turn out small
 
 
@@ -92,7 +94,7 @@ def solve_many(
     data = (points, init, tree_map(lambda leaf: leaf.value, own, is_leaf=is_per_point))
     size, where = _size(points), placement(points, mesh)
     each = _entries_of_point(call, data[2])
-    default = max(1, _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 16) // each)
+    default = max(1, (_ACCELERATOR_CHUNK if expects_accelerator(points) else _CPU_CHUNK) // each)
     if symbolic := is_symbolic_dim(size):
         if where or progress:
             raise ValueError(f"a batch of symbolic size {size} cannot be sharded, nor show its progress")

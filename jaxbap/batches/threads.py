@@ -15,6 +15,7 @@ from jaxbap.sets.base import Nature
 from jaxbap.sets.composite import layers
 from jaxbap.solvers.auto import Auto
 from jaxbap.tracing.devices import for_thread
+from jaxbap.tracing.platforms import expects_accelerator
 
 _LEAST_POINTS, _LEAST_ENTRIES = 16, 2**15  # to be worth a thread
 
@@ -29,7 +30,7 @@ def thread_count(size: int, entries: int, data: Any, call: CheckedCall) -> int:
     """How many threads should share `size` points: 1, unless the call runs at once on a CPU."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(cores, size // _LEAST_POINTS, size * entries // _LEAST_ENTRIES)
-    if threads < 2 or jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if threads < 2 or expects_accelerator() or expects_accelerator(data) or jax.device_count() > 1:
         return 1
     return threads if runs_at_once((data, call)) and not _may_wait_for_threads(call) else 1
 

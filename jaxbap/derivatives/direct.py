@@ -1,6 +1,7 @@
-"""The derivative's system by a factorisation in float64, for the points on which iteration fails."""
+"""The derivative's system by a factorisation in float64, where iteration fails or would be slower."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,13 @@ from jaxbap.linalg.band import Band
 from jaxbap.linalg.banded import Banded
 from jaxbap.linalg.system import IDLE, System
 from jaxbap.numerics import eps, length, nonzero, select
-from jaxbap.problem.block import Block, entries
-from jaxbap.problem.problem import Duals, flatten, unflatten
+from jaxbap.problem.block import Block
+from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
+from jaxbap.problem.quadrics import Quadrics
+from jaxbap.sets.base import Quadric
+from jaxbap.sets.smooth import times
 from jaxbap.tracing.cholesky import one_by_one
+from jaxbap.tracing.lanes import Lanes
 from jaxbap.tracing.rare import widened
 
 _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diagonalise
@@ -24,28 +29,91 @@ _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diag
 _SOFTNESS = {"float32": 1e-9, "float64": 1e-12}
 _SETTLED = {"float32": 1e-4, "float64": 1e-7}
 _REFINEMENTS = 200
+_LEAST_QUADRICS, _MOST_HESSIANS = (
+    4,
+    2**22,
+)  # fewer are quicker by iteration; the entries of all their Hessians
 
 
-def _diagonalised(
-    block: Block, J: Any, tau: Array, dtype: Any, banded: bool
-) -> tuple[Block, Array, Array | None]:
-    """Rows on which K is diagonal, the softness τJ/K of each, and the rotation V that leads to them."""
+class Bent(NamedTuple):
+    """Quadrics at a solution. Each active one adds its curvature to the identity, and has one row."""
+
+    quadrics: Quadrics
+    x: Array
+    y: Array
+
+
+def bent_at(problem: Problem, x: Array, y: Duals) -> dict[int, Bent]:
+    """Empty unless there are many quadrics, and the other sets are linear."""
+    curved = {i: b for i, b in enumerate(problem.blocks) if b.smooth and issubclass(b.core, Quadric)}
+    count = sum(map(len, curved.values()))
+    hessians = sum(len(b) * len(x) ** (1 if b.bends_entries else 2) for b in curved.values())
+    linear = all(i in curved or block.linear for i, block in enumerate(problem.blocks))
+    if not linear or count < _LEAST_QUADRICS or hessians > _MOST_HESSIANS or not dense.fits(count, len(x)):
+        return {}
+    return {i: Bent(Quadrics(block), x, y[i]) for i, block in curved.items()}
+
+
+class _Rows(NamedTuple):
+    """A block as rows on which K is diagonal. Its v is `outward(v, dx)` in terms of theirs."""
+
+    block: Block
+    softness: Array  # τJ/K
+    c: Array
+    outward: Callable[[Array, Array], Array]
+    H: Any = None  # what the block adds to the identity, and takes from b
+    pull: Any = 0.0
+
+
+def _tangents(bent: Bent, J: Any, c: Array, dtype: Any) -> _Rows:
+    pushed = bent.y - J(bent.y)
+    (quadrics, x, y), pushed = widened((bent, pushed), dtype)
+    block = quadrics.block
+    squares = block.by_member(y**2)
+    active = 2 * block.by_member(y * pushed) > squares
+    normals, bend = y / block.spread(nonzero(jnp.sqrt(squares))), active * quadrics.bend(x, jnp.sqrt(squares))
+
+    def curved(u: Array) -> Array:
+        return block.spread(bend) * quadrics.times_Q(u)
+
+    return _Rows(
+        Block.of_rows(block.normals(normals)),
+        jnp.where(active, 0, IDLE).astype(dtype),
+        block.by_member(normals * c),
+        lambda v, dx: block.spread(v) * normals + curved(block.apply(dx) + c),
+        jnp.tensordot(bend, quadrics.hessians, 1),
+        block.adjoint(curved(c)),
+    )
+
+
+def _diagonalised(block: Block, J: Any, tau: Array, c: Array, banded: bool) -> _Rows:
+    dtype = c.dtype
     ones = jnp.ones(block.shape, tau.dtype)
     if block.linear:
         rows = Block.of_rows(block.matrix()) if block.mixes and not banded else block
         j = J(ones).ravel().astype(dtype)
-        return widened(rows, dtype), jnp.where(j < 1, j / nonzero(1 - j), IDLE), None
+        return _Rows(
+            widened(rows, dtype),
+            jnp.where(j < 1, j / nonzero(1 - j), IDLE),
+            c,
+            lambda v, _: v.reshape(c.shape),
+        )
     k = block.size // len(block)
     columns = jax.vmap(lambda e: J(ones * e.reshape(block.shape[1:])), out_axes=-1)(
         jnp.eye(k, dtype=tau.dtype)
     )
-    j, V = lax.map(lambda J: one_by_one(jnp.linalg.eigh, J), widened(columns.reshape(-1, k, k), dtype))
+    j, V = jax.vmap(lambda J: one_by_one(jnp.linalg.eigh, J))(widened(columns.reshape(-1, k, k), dtype))
     noise = 4 * k**0.5 * eps(tau)
     softness = jnp.where(
         j < noise, 0, jnp.where(j > 1 - noise, IDLE, tau.reshape(-1, 1) * j / nonzero(1 - j))
     )
     rows = V.mT @ widened(block.matrix(), dtype).reshape(len(block), k, -1)
-    return Block.of_rows(rows.reshape(block.size, -1)), softness.ravel(), V
+    return _Rows(
+        Block.of_rows(rows.reshape(block.size, -1)),
+        softness,
+        jnp.einsum("mik,mi->mk", V, c.reshape(-1, k)),
+        lambda v, _: jnp.einsum("mik,mk->mi", V, v.reshape(-1, k)).reshape(c.shape),
+    )
 
 
 class _Refinement(NamedTuple):
@@ -56,17 +124,19 @@ class _Refinement(NamedTuple):
 
 
 def _refined(
-    system: System, softness: Array, b: Array, c: Array, precision: str
+    system: System, H: Array, softness: Array, b: Array, c: Array, precision: str
 ) -> tuple[Array, Array, Array]:
     """dx and v, and whether they are right: whether the last Newton step was short."""
-    solve = system.factor(jnp.ones_like(b), softness + _SOFTNESS[precision])
+    solve = system.factor(H, softness + _SOFTNESS[precision])
     live = softness < IDLE
 
     def unsettled(s: _Refinement) -> Array:
         return s.correction > _SETTLED[precision] * (length(s.dx) + 1e-3 * size)
 
     def refine(s: _Refinement) -> _Refinement:
-        dx, v = solve(b - s.dx - system.adjoint(s.v), live * (softness * s.v - c - system.apply(s.dx)))
+        dx, v = solve(
+            b - times(H, s.dx) - system.adjoint(s.v), live * (softness * s.v - c - system.apply(s.dx))
+        )
         return _Refinement(s.dx + dx, s.v + v, jnp.where(s.steps > 0, length(dx), jnp.inf), s.steps + 1)
 
     size = length((b, c * live))
@@ -78,29 +148,33 @@ def _refined(
 def _solve(dtype: Any, banded: bool, data: Any) -> tuple[Array, Duals]:
     linearised, b, c, iterated = data
     precision, dtype = b.dtype.name, jnp.promote_types(dtype, b.dtype)
-    parts = zip(linearised.blocks, linearised.J, linearised.tau, strict=True)
-    blocks, softness, rotations = zip(*(_diagonalised(*part, dtype, banded) for part in parts), strict=True)
-    system = Banded(blocks, linearised.band) if banded else dense.Dense.of(list(blocks))
-
-    def turned(y: Duals, pattern: str) -> Duals:
-        pairs = zip(y, rotations, strict=True)
-        return [
-            u if V is None else jnp.einsum(pattern, V, u.reshape(V.shape[:2])).reshape(u.shape)
-            for u, V in pairs
-        ]
-
     b, c = widened((b, c), dtype)
+    parts = [
+        _tangents(linearised.bent[i], J, c[i], dtype)
+        if i in linearised.bent
+        else _diagonalised(block, J, tau, c[i], banded)
+        for i, (block, J, tau) in enumerate(zip(linearised.blocks, linearised.J, linearised.tau, strict=True))
+    ]
+    blocks, softness, sides, outward, bends, pulls = zip(*parts, strict=True)
+    system = Banded(blocks, linearised.band) if banded else dense.Dense.of(list(blocks))
+    H = functools.reduce(dense.added, (H for H in bends if H is not None), jnp.ones_like(b))
     dx, v, right = _refined(
-        system, flatten(softness, dtype), b, flatten(turned(c, "mik,mi->mk"), dtype), precision
+        system, H, flatten(softness, dtype), b - sum(pulls), flatten(sides, dtype), precision
     )
-    return select(right, (dx, turned(unflatten(v, c), "mik,mk->mi")), iterated)
+    return select(
+        right, (dx, [fn(u, dx) for fn, u in zip(outward, unflatten(v, blocks), strict=True)]), iterated
+    )
 
 
-def direct_solver(blocks: tuple[Block, ...], band: Band | None) -> Any:
+def direct_solver(blocks: tuple[Block, ...], band: Band | None, bent: bool) -> Any:
     """What `where_needed` takes to solve directly, or None if the problem is too large for that."""
-    banded = band is not None and band.essential and all(block.linear for block in blocks)
-    rows = entries([block for block in blocks if block.mixes or not block.linear])
-    curved = max((block.size // len(block) for block in blocks if not block.linear), default=0)
-    if not banded and not (dense.fits(rows, blocks[0].dimension) and curved <= _MOST_EIGENVECTORS):
+    n, banded = (
+        blocks[0].dimension,
+        band is not None and band.essential and all(block.linear for block in blocks),
+    )
+    rows = sum(len(b) if bent and not b.linear else b.size for b in blocks if b.mixes or not b.linear)
+    curved = max((block.size // len(block) for block in blocks if not block.linear and not bent), default=0)
+    if not banded and not (dense.fits(rows, n) and curved <= _MOST_EIGENVECTORS):
         return None
-    return lambda _, dtype: (functools.partial(_solve, dtype, banded), 1)
+    lanes = Lanes.of(4 * (band.entries if band and banded else (rows + 1) * n), cpu=1)
+    return lambda _, dtype: (functools.partial(_solve, dtype, banded), lanes)

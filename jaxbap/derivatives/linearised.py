@@ -15,14 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.derivatives.direct import direct_solver
+from jaxbap.derivatives.direct import Bent, bent_at, direct_solver
 from jaxbap.linalg.band import Band
 from jaxbap.linalg.iterative import LeastSquares, conjugate_residuals, plus
 from jaxbap.linalg.reduction import Reduction
 from jaxbap.numerics import constant, eps, length, nonzero, precise, replaced, select, tree_map
 from jaxbap.problem.block import Block, entries
 from jaxbap.problem.problem import Duals, Problem
-from jaxbap.tracing.lanes import in_tiles, lanes_for
+from jaxbap.tracing.lanes import Batch, as_batch, lanes_for
 from jaxbap.tracing.rare import where_needed
 
 Sides = tuple[Array, Duals]
@@ -32,6 +32,7 @@ _GOAL = {"float32": 2e-6, "float64": 1e-10}
 _ACCEPTED = {"float32": 3e-5, "float64": 1e-8}
 _LAST_RESORT = 10  # times the accepted residual, where no direct solve can follow
 _STEPS_BEFORE_DIRECT = 300  # about what a direct solve costs
+_ACCELERATOR_STEPS = 64  # the same there, where launches are the cost
 
 
 def _pivot(blocks: tuple[Block, ...]) -> int | None:
@@ -52,6 +53,7 @@ class Linearised(eqx.Module):
     converged: Array
     reduction: Reduction | None
     band: Band | None
+    bent: dict[int, Bent]  # by block, if there are many quadrics and the other sets are polyhedral
     pivot: int | None = eqx.field(static=True)
 
     @classmethod
@@ -73,7 +75,17 @@ class Linearised(eqx.Module):
         z = tree_map(lambda Lx, t, y: Lx + t * y, problem.apply(x), taus, y)
         J = [jax.linearize(block.prox, u)[1] for block, u in zip(problem.blocks, z, strict=True)]
         blocks = tuple(replaced(block, set=None) for block in problem.blocks)
-        return cls(blocks, J, taus, problem.stretch, converged, reduction, band, pivot), z
+        return cls(
+            blocks,
+            J,
+            taus,
+            problem.stretch,
+            converged,
+            reduction,
+            band,
+            bent_at(*constant((problem, x, y))),
+            pivot,
+        ), z
 
     def K(self, u: Duals) -> Duals:
         return [v - J(v) for J, v in zip(self.J, u, strict=True)]
@@ -151,19 +163,30 @@ def _without_pivot(system: Linearised, b: Array, c: Duals, minimise: Any) -> tup
 def _solved(system: Linearised, b: Array, c: Duals) -> Sides:
     b, c = select(system.converged, (b, c), tree_map(jnp.zeros_like, (b, c)))
     duals, alone = entries(system.blocks), len(system.blocks) == 1 and system.pivot is not None
-    direct = None if alone else direct_solver(system.blocks, system.band)
+    direct = None if alone else direct_solver(system.blocks, system.band, bool(system.bent))
+    if direct and system.bent:  # as quick as one of the solver's own steps
+        unknown = tree_map(lambda leaf: jnp.where(system.converged, jnp.nan, leaf), (b, c))
+        return where_needed(
+            system.converged & jnp.isfinite(length((b, c))), unknown, direct, (system, b, c, unknown)
+        )
     limit = _STEPS_BEFORE_DIRECT if direct else min(200 + 50 * duals, 50_000)
-    minimise = functools.partial(conjugate_residuals, goal=_GOAL[b.dtype.name], limit=limit)
-    iterate = _without_equalities if system.reduction else _without_pivot
+    iterate, goal = _without_equalities if system.reduction else _without_pivot, _GOAL[b.dtype.name]
+    lanes = lanes_for(duals, 128 if system.reduction else 32)
 
     @precise
-    def iterated(data: Any) -> tuple[Sides, LeastSquares]:
-        system, b, c = data
-        result, found = iterate(system, b, c, minimise)
-        return result, found._replace(u=None)
+    def iterated(batch: Batch) -> tuple[Sides, LeastSquares]:
+        most, stride = (
+            (min(limit, _ACCELERATOR_STEPS) if direct else limit, 8) if batch.accelerator else (limit, 1)
+        )
+        minimise = functools.partial(conjugate_residuals, goal=goal, limit=most, stride=stride)
 
-    lanes = lanes_for(duals, 128 if system.reduction else 32)
-    result, found = in_tiles(iterated, (system, b, c), lanes)
+        def one(data: Any) -> tuple[Sides, LeastSquares]:
+            result, found = iterate(*data, minimise)  # type: ignore[call-arg]
+            return result, found._replace(u=None)
+
+        return batch.in_tiles(one, batch.count(lanes))
+
+    result, found = as_batch(lambda batch: batch.by_device(iterated), (system, b, c))
 
     _, residual, singular = found
     accepted = _ACCEPTED[b.dtype.name]

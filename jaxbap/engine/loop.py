@@ -12,11 +12,9 @@ from jaxbap.problem.block import Kind, entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Plan
 from jaxbap.stopping import Status
-from jaxbap.tracing.lanes import Batch, as_batch, drain, lanes_for
+from jaxbap.tracing.lanes import Batch, Lanes, as_batch, drain, lanes_for
 
-_PROGRESS = (
-    3  # a point on probation must cut its residual by this in each window, or it would take 20 of them
-)
+_PROGRESS = 3  # a point on probation must cut its residual by this in each window, or it would take 20
 
 
 class Outcome(NamedTuple):
@@ -114,22 +112,22 @@ def run_alone(stint: Stint) -> Outcome:
     return _end(stint, lax.while_loop(lambda run: run.going, lambda run: _advance(stint, run), _begin(stint)))
 
 
-def _lanes(problem: Problem, plan: Plan) -> int:
+def _lanes(problem: Problem, plan: Plan) -> Lanes:
     """How many points to step together. A sweep has one set in hand at a time, or all rows of a matrix."""
     in_hand = sum(block.size // (1 if block.kind is Kind.ROWS else len(block)) for block in problem.blocks)
     return plan.lanes or lanes_for(max(in_hand, entries(problem.blocks) // 8), plan.least_lanes)
 
 
-def run_in_lanes(stint: Stint, vmapped: bool) -> Outcome:
+def run_in_lanes(stint: Stint, vmapped: bool, accelerator: bool) -> Outcome:
     """Under `vmap`, which `vmapped` promises, the points share a pool of lanes."""
-    lanes, problem, resumes = _lanes(stint.problem, stint.plan), stint.problem, stint.plan.resumes
+    problem, resumes, lanes = stint.problem, stint.plan.resumes, _lanes(stint.problem, stint.plan)
+    count = lanes.accelerator if accelerator else lanes.cpu
 
     @precise
     def run(batch: Batch) -> Outcome:
-        if (
-            not resumes
-        ):  # a second-order method takes about as many steps on each point, so tiles waste little
-            return batch.in_tiles(run_alone, lanes)
-        return batch.map(_end, drain(batch, _advance, lambda run: run.going, batch.map(_begin), lanes))
+        # A second-order method takes about as many steps on each point, so tiles waste little.
+        if not resumes:
+            return batch.in_tiles(run_alone, count)
+        return batch.map(_end, drain(batch, _advance, lambda run: run.going, batch.map(_begin), count))
 
     return as_batch(run, stint, Outcome.unknown(problem, stint.steps) if vmapped else None)

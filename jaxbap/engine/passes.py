@@ -16,7 +16,7 @@ from jaxbap.numerics import any_true, precise, select
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.stacks import matrices_of
 from jaxbap.stopping import Status
-from jaxbap.tracing.lanes import Batch, as_batch
+from jaxbap.tracing.lanes import Batch, Lanes, as_batch
 
 _LEAST_BEFORE_FINISH = 50  # a smaller `max_steps` asks for a cheap answer, which a finish is not
 _GROWTH = 8.0  # of a point's allowance of steps, each time that it stalls
@@ -40,7 +40,9 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     coordinates, problem, start = set_up(task, before)
     flags: Task = batch.batched[0]
     shared = not any(jax.tree.leaves((flags.sets.geometry, flags.metric, matrices_of(flags.sets.stacks))))
-    structure = Structure(problem.blocks, task.band, shared, batch.size == 1, problem.d.dtype)
+    structure = Structure(
+        problem.blocks, task.band, shared, batch.size == 1, problem.d.dtype, batch.accelerator
+    )
     plan, finish = choose(task.solver, structure, problem, task.factors)
 
     most = plan.max_steps if task.max_steps is None else task.max_steps
@@ -51,11 +53,18 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     resumed = task.patient and (plan.resumes or plan.solver.superlinear)
     duals = start if warm or resumed else None  # a cold start has less code
     stint = Stint(problem, plan, duals, before.steps, limit, carry.stalls == 0)
-    after = report(task, before, coordinates, problem, run_in_lanes(stint, batch.size > 1), finish is None)
+    after = report(
+        task,
+        before,
+        coordinates,
+        problem,
+        run_in_lanes(stint, batch.size > 1, batch.accelerator),
+        finish is None,
+    )
 
     stalled = carry.going & (after.status == Status.MAX_STEPS)
     if task.patient and (finish is not None or not problem.is_one_projection):
-        lanes = 1 if finish is None else finish.lanes(structure)
+        lanes = Lanes.of(structure.duals, cpu=1) if finish is None else finish.lanes(structure)
         after = rescue(task, after, stalled, finish, lanes, most, shared)
     stalled &= after.status == Status.MAX_STEPS
     going = (after.status == AGAIN) | (stalled & plan.resumes & (allowance < most))
@@ -82,7 +91,9 @@ def settle(task: Task, duals: Duals, warm: bool, vmapped: bool) -> Progress:
         return (lax.while_loop(going, one_pass, start) if patient else one_pass(start)).carry.progress
 
     patient = task.patient
-    progress = as_batch(run, (task, duals), Progress.starting(task, duals) if vmapped else None)
+    progress = as_batch(
+        lambda batch: batch.by_device(run), (task, duals), Progress.starting(task, duals) if vmapped else None
+    )
     # An infinite entry that stays off its bound however hard it pulls has no answer.
     unheld = any_true(jnp.isinf(task.point)) & (progress.leeway > 1) & patient
     unsettled = (progress.status == AGAIN) | (progress.status == Status.MAX_STEPS)

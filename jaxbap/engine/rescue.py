@@ -9,12 +9,12 @@ from jax import Array
 from jaxbap.engine.attempt import Progress, Task, report, set_up
 from jaxbap.engine.certificates import search
 from jaxbap.engine.loop import Outcome, Stint, run_alone
-from jaxbap.methods.method import Finish
+from jaxbap.methods.method import Finish, Structure
 from jaxbap.numerics import select
 from jaxbap.problem.coordinates import MeasuredSets
 from jaxbap.problem.geometry import Geometry, measure
 from jaxbap.stopping import Status
-from jaxbap.tracing.lanes import Batch
+from jaxbap.tracing.lanes import Batch, Lanes
 from jaxbap.tracing.rare import where_needed, widened
 
 _SEARCH_STEPS = 200, 2000  # the least and the most; between them, as many as the solver has taken
@@ -35,14 +35,17 @@ def _measured(task: Task, finish: Finish | None, dtype: Any, geometry: Geometry 
     return task._replace(sets=MeasuredSets(stacks, geometry, layout))
 
 
-def _rescued(task: Task, stalled: Progress, finish: Finish | None, max_steps: int) -> Progress:
+def _rescued(
+    task: Task, stalled: Progress, finish: Finish | None, max_steps: int, accelerator: bool
+) -> Progress:
     coordinates, problem, start = set_up(task, stalled)
     outcome = Outcome.unknown(problem, stalled.steps)
     if finish is None or not finish.refutes:
         x, steps = coordinates.inner_point(stalled.x), jnp.clip(stalled.steps, *_SEARCH_STEPS)
         outcome = outcome.refuted(*search(problem, x, steps))
     if finish is not None:
-        plan, empty = finish.plan(problem, task.band), outcome.status == Status.INFEASIBLE
+        structure = Structure(problem.blocks, task.band, False, False, problem.d.dtype, accelerator)
+        plan, empty = finish.plan(problem, structure), outcome.status == Status.INFEASIBLE
         limit = jnp.where(empty, 0, stalled.steps + jnp.minimum(plan.max_steps, max_steps - stalled.steps))
         outcome = select(
             empty, outcome, run_alone(Stint(problem, plan, start, stalled.steps, limit, jnp.array(False)))
@@ -58,20 +61,20 @@ def rescue(
     progress: Progress,
     stalled: Array,
     finish: Finish | None,
-    lanes: int,
+    lanes: Lanes,
     max_steps: int,
     shared: bool,
 ) -> Progress:
     """`progress`, improved where it has `stalled`. `shared` says that all points have the same matrices."""
     working = task.point.dtype
 
-    def prepare(batch: Batch, dtype: Any) -> tuple[Any, int]:
+    def prepare(batch: Batch, dtype: Any) -> tuple[Any, Lanes]:
         dtype = np.promote_types(dtype, working)
         geometry = _measured(batch.first()[0], finish, dtype).sets.geometry if shared else None
 
         def work(data: tuple[Task, Progress]) -> Progress:
             task = _measured(data[0], finish, dtype, geometry)
-            return _rescued(task, widened(data[1], task.point.dtype), finish, max_steps)
+            return _rescued(task, widened(data[1], task.point.dtype), finish, max_steps, batch.accelerator)
 
         return work, lanes
 

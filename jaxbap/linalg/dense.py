@@ -10,7 +10,7 @@ from jaxbap.linalg.system import Solve, System, adjoint, apply
 from jaxbap.problem.block import Block, entries
 from jaxbap.problem.problem import flatten, unflatten
 from jaxbap.tracing.cholesky import SMALL, positive_solver
-from jaxbap.tracing.lanes import lanes_for
+from jaxbap.tracing.lanes import Lanes, lanes_for
 
 # The largest dense problems: the order of the factor, and the entries of the rows' matrix.
 _MOST_ORDER, _MOST_ENTRIES = 4096, 2**25
@@ -20,9 +20,14 @@ def fits(rows: int, n: int) -> bool:
     return min(rows, n) <= _MOST_ORDER and rows * n <= _MOST_ENTRIES
 
 
-def lanes(rows: int, n: int) -> int:
+def lanes(rows: int, n: int) -> Lanes:
     """How many points to factorise together. On a CPU, only small factors gain by it."""
-    return lanes_for(2**14) if min(rows, n) > SMALL else lanes_for(rows * n // 2)
+    return Lanes.of(rows * n, cpu=1) if min(rows, n) > SMALL else lanes_for(rows * n // 2)
+
+
+def added(A: Array, B: Array) -> Array:
+    """The sum of two matrices, each of which may be a diagonal."""
+    return A + B if A.ndim == B.ndim else jnp.add(*(jnp.diag(M) if M.ndim == 1 else M for M in (A, B)))
 
 
 class Dense(System):
@@ -76,8 +81,7 @@ class Dense(System):
                 return give * (rx - adjoint(mixing, dy)), dy
         else:
             rows = self._rows(H.dtype, len(H))
-            H = jnp.diag(H + diagonal) if H.ndim == 1 else H + jnp.diag(diagonal)
-            by_variables = positive_solver(H + rows.T @ (rows / e[:, None]))
+            by_variables = positive_solver(added(added(H, diagonal), rows.T @ (rows / e[:, None])))
 
             def solve_mixing(rx: Array, ry: Array) -> tuple[Array, Array]:
                 dx = by_variables(rx + adjoint(mixing, ry / e))

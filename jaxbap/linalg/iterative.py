@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbap.numerics import any_in_batch, dot, eps, length, nonzero, tree_map
+from jaxbap.tracing.lanes import repeat
 
 
 def plus(u: Any, t: Any, v: Any) -> Any:
@@ -31,7 +32,9 @@ class LeastSquares(NamedTuple):
     singular: Array  # whether what is left of b lies in the null space, so that u is the best there is
 
 
-def conjugate_residuals(M: Callable[[Any], Any], b: Any, goal: float, limit: int) -> LeastSquares:
+def conjugate_residuals(
+    M: Callable[[Any], Any], b: Any, goal: float, limit: int, stride: int
+) -> LeastSquares:
     """Minimise ‖M u − b‖ over pytrees, for a positive semidefinite M with a norm of order 1.
 
     Unlike conjugate gradients it also converges where b is outside the range, as it is when only one of two
@@ -58,7 +61,7 @@ def conjugate_residuals(M: Callable[[Any], Any], b: Any, goal: float, limit: int
 
     zero = tree_map(jnp.zeros_like, b)
     start = _Search(zero, b, zero, zero, jnp.ones_like(size), jnp.array(True), jnp.array(False), jnp.int32(0))
-    end = lax.while_loop(lambda s: any_in_batch(s.going) & (s.steps < limit), step, start)
+    end = repeat(lambda s: any_in_batch(s.going) & (s.steps < limit), step, start, stride)
     r, blur = plus(b, -1, M(end.u)), rounding * length(end.u)
     honest = length(plus(r, -1, end.r)) + blur <= rounding**0.5 * size  # the recurrence has not drifted
     return LeastSquares(
@@ -74,7 +77,7 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def conjugate_gradients(M: Callable[[Array], Array], b: Array, goal: Array, limit: int) -> Array:
+def conjugate_gradients(M: Callable[[Array], Array], b: Array, goal: Array, limit: int, stride: int) -> Array:
     """A u with ‖M u − b‖ ≤ goal, or the best that `limit` steps give."""
 
     def step(s: _Descent) -> _Descent:
@@ -88,4 +91,4 @@ def conjugate_gradients(M: Callable[[Array], Array], b: Array, goal: Array, limi
         )
 
     start = _Descent(jnp.zeros_like(b), b, b, dot(b, b), jnp.int32(0))
-    return lax.while_loop(lambda s: any_in_batch(s.squares > goal**2) & (s.steps < limit), step, start).u
+    return repeat(lambda s: any_in_batch(s.squares > goal**2) & (s.steps < limit), step, start, stride).u

@@ -15,19 +15,19 @@ from jax import Array
 
 from jaxbap.linalg.band import Band
 from jaxbap.linalg.banded import Banded
-from jaxbap.linalg.dense import Dense, fits, lanes
+from jaxbap.linalg.dense import Dense, added, fits, lanes
 from jaxbap.linalg.system import IDLE, System
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
 from jaxbap.numerics import dot, eps, length, nonzero, select
 from jaxbap.problem.block import Block, entries
+from jaxbap.problem.cones import Cones
 from jaxbap.problem.curved import Curved, Expansion
 from jaxbap.problem.formulas import Formulas
 from jaxbap.problem.pieces import Pieces
 from jaxbap.problem.problem import Duals, Problem, flatten
 from jaxbap.problem.quadrics import Quadrics
-from jaxbap.sets.base import Weighted
-from jaxbap.sets.smooth import SeparableInequalities
+from jaxbap.sets.balls import SecondOrderCone
 from jaxbap.solvers.base import Plan, Reading, Solver, State
 from jaxbap.tracing.lanes import lanes_for
 
@@ -35,6 +35,7 @@ from jaxbap.tracing.lanes import lanes_for
 # other. A step then sees only the share θ² / softness of an error at a thin angle θ.
 _SOFTNESS = {"float32": 1e-5, "float64": 1e-12}
 _UNSEEN = 4  # times the last Newton step: twice for the angles that the softness hides, twice for degeneracy
+_EAGERNESS = 30  # a formula's curvature magnifies an error in the derivative, so cheap digits are taken
 _COLD_MARGIN = 30  # degenerate rows have long multipliers, and a start below them takes thrice the steps
 _MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near the end, to converge faster
 
@@ -73,7 +74,7 @@ class InteriorPoint(Solver):
         self.smooth = tuple(block.smooth for block in problem.blocks)
         flat, curved = self._parted(problem.blocks)
         self.pieces = Pieces(flat, problem.d.dtype)
-        self.curved = [Formulas(block, problem.d) if block.formula else Quadrics(block) for block in curved]
+        self.curved = [_curved(block, problem.d) for block in curved]
         self.system = Dense.of(self.pieces.blocks) if band is None else Banded(self.pieces.blocks, band)
 
     def _parted(self, by_block: Any) -> list[list[Any]]:
@@ -140,7 +141,7 @@ class InteriorPoint(Solver):
         (x, s, lam, nu, anchors, _, _), (bounds, paired, equal, caps, give) = state, self._sides()
         values, expansions = self._expanded(x, anchors, state.y)
         system = functools.reduce(Dense.with_rows, (e.rows for e in expansions), self.system)  # type: ignore[arg-type]
-        H, sided = functools.reduce(_added, (e.H for e in expansions), jnp.ones_like(x)), paired[:2]
+        H, sided = functools.reduce(added, (e.H for e in expansions), jnp.ones_like(x)), paired[:2]
 
         def violation(by_pair: Array) -> Any:
             return 0 if caps is None else paired[2:] * by_pair[2:]
@@ -195,6 +196,9 @@ class InteriorPoint(Solver):
         residual = length(jnp.where(equal, unmet[1], sided * jnp.maximum(unmet - violation(s), 0)))
         s, lam = s + t * ds, lam + t * dlam
         error = jnp.sqrt(2 * dot(s, lam)) + _UNSEEN * length(predicted) + residual + astray
+        error += length(rx) if any(curved.kinked for curved in self.curved) else 0
+        if self._anchored:
+            error = jnp.where(2 * _EAGERNESS * error < state.error, _EAGERNESS * error, error)
         new = _State(x + t * dx, s, lam, nu + t * dnu, [f.anchor for f in followed], residual, error)
         failed = state._replace(residual=jnp.where(jnp.isnan(astray), jnp.nan, state.residual))
         return select(jnp.isfinite(error + length(dx)), new, failed)
@@ -229,52 +233,54 @@ class InteriorPoint(Solver):
         )
 
 
+def _curved(block: Block, d: Array) -> Curved:
+    if block.formula:
+        return Formulas(block, d)
+    return Cones(block) if block.core is SecondOrderCone else Quadrics(block)
+
+
 def _both(values: Array) -> Array:
     return jnp.stack([-values, values])
 
 
-def _added(A: Array, B: Array) -> Array:
-    """The sum of two matrices, each of which may be a diagonal."""
-    return A + B if A.ndim == B.ndim else sum(jnp.diag(M) if M.ndim == 1 else M for M in (A, B))  # type: ignore[return-value]
-
-
 _FINISH_STEPS = 200  # degenerate linear programmes take up to 60
-_LEAST_QUADRICS = 4  # fewer are quicker by sweeps
+_LEAST_SMOOTH_SETS = 4  # fewer are quicker by sweeps
 _MOST_ORDER, _MOST_ENTRIES = 512, 2**22  # of the factor; of the rows, or of the Hessians if they are dense
-
-
-def _bends_entries(block: Block) -> bool:
-    """Whether its Hessian is diagonal."""
-    return not block.mixes and issubclass(block.core, Weighted | SeparableInequalities)
 
 
 def _takes(structure: Structure) -> bool:
     return all(block.smooth or block.polyhedral for block in structure.blocks)
 
 
-def _many_quadrics(structure: Structure) -> bool:
+def _many_smooth_sets(structure: Structure) -> bool:
     curved = [block for block in structure.blocks if block.smooth]
     count, n = sum(map(len, curved)), structure.n
-    rows = structure.rows if all(map(_bends_entries, curved)) else max(structure.rows, count * n)
+    rows = structure.rows if all(block.bends_entries for block in curved) else max(structure.rows, count * n)
     small = min(rows, n) <= _MOST_ORDER and rows * n <= _MOST_ENTRIES
-    return count >= _LEAST_QUADRICS and small and _takes(structure)
+    return count >= _LEAST_SMOOTH_SETS and small and _takes(structure)
 
 
 def _formulas(structure: Structure, _: Any = None) -> bool:
     """A projection onto one takes about as many Newton steps as the whole problem."""
     curved = [block for block in structure.blocks if block.smooth]
-    rows = structure.rows + (0 if all(map(_bends_entries, curved)) else structure.n)
+    rows = structure.rows + (0 if all(block.bends_entries for block in curved) else structure.n)
     return any(block.formula for block in curved) and _takes(structure) and fits(rows, structure.n)
 
 
 def _dense_plan(problem: Problem, structure: Structure, _: None) -> Plan:
-    dense = not all(_bends_entries(block) for block in structure.blocks if block.smooth)
+    dense = not all(block.bends_entries for block in structure.blocks if block.smooth)
     together = lanes(structure.n if dense else structure.rows, structure.n)
     return Plan(InteriorPoint(problem), patience=40, resumes=False, lanes=together)
 
 
-def _cold_plan(problem: Problem, band: Band | None) -> Plan:
+def _cold_plan(problem: Problem, band: Band | None = None) -> Plan:
     return Plan(InteriorPoint(problem, band, cold=True), max_steps=_FINISH_STEPS)
+
+
+def _banded(structure: Structure, _: Any) -> bool:
+    """A band is factorised block after block, which an accelerator does only if it must."""
+    dense = structure.accelerator and structure.rows * structure.n <= _MOST_ORDER**2
+    return structure.band is not None and not dense and not is_one_set(structure)
 
 
 def _sparse_probation(structure: Structure) -> int:
@@ -284,19 +290,21 @@ def _sparse_probation(structure: Structure) -> int:
 
 
 FORMULAS = Method(_formulas, _dense_plan)
-MANY_QUADRICS = Method(_many_quadrics, _dense_plan)
-FORMULAS_IN_FLOAT64 = Finish(_formulas, _cold_plan, probation=lambda structure: 100, refutes=True)
+MANY_SMOOTH_SETS = Method(_many_smooth_sets, _dense_plan)
+FORMULAS_IN_FLOAT64 = Finish(
+    _formulas, lambda problem, _: _cold_plan(problem), probation=lambda structure: 100, refutes=True
+)
 POLYHEDRA_WITH_FEW_ROWS = Finish(
     applies=lambda structure, _: (
         structure.polyhedral and not is_one_set(structure) and fits(structure.rows, structure.n)
     ),
-    plan=lambda problem, _: _cold_plan(problem, None),
-    probation=lambda structure: 100,
+    plan=lambda problem, _: _cold_plan(problem),
+    probation=lambda structure: 75 if structure.accelerator else 100,
     refutes=True,
 )
 SPARSE_POLYHEDRA = Finish(
-    applies=lambda structure, _: structure.band is not None and not is_one_set(structure),
-    plan=_cold_plan,
+    applies=_banded,
+    plan=lambda problem, structure: _cold_plan(problem, structure.band),
     probation=_sparse_probation,
     lanes=lambda structure: lanes_for(structure.band.entries // 2),  # type: ignore[union-attr]
     refutes=True,

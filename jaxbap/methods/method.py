@@ -7,6 +7,7 @@ from jaxbap.linalg.band import Band
 from jaxbap.problem.block import Block, entries
 from jaxbap.problem.problem import Problem
 from jaxbap.solvers.base import Plan
+from jaxbap.tracing.lanes import Lanes
 
 
 class Structure(NamedTuple):
@@ -17,6 +18,7 @@ class Structure(NamedTuple):
     shared: bool  # whether all points of the batch have the same matrices
     single: bool  # whether there is only one point
     dtype: Any
+    accelerator: bool = False  # a method's `plan` may depend on this, and a finish's `applies`
 
     @property
     def n(self) -> int:
@@ -52,8 +54,8 @@ class Finish(NamedTuple):
     """A point that stalls goes on in float64 with the first finish that applies."""
 
     applies: Callable[[Structure, Problem], bool]
-    plan: Callable[[Problem, Band | None], Plan]  # given the structure's band
+    plan: Callable[[Problem, Structure], Plan]
     probation: Callable[[Structure], int]  # see `Plan`: about as many first-order steps as the finish costs
-    lanes: Callable[[Structure], int] = lambda structure: 1
+    lanes: Callable[[Structure], Lanes] = lambda structure: Lanes.of(4 * structure.duals * structure.n, cpu=1)
     refutes: bool = False  # whether it finds contradictions by itself
     keeps_sparse: bool = False  # whether it needs even small sparse matrices to stay sparse

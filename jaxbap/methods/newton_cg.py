@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.linalg.iterative import conjugate_gradients
-from jaxbap.methods.method import Method
+from jaxbap.methods.method import Method, Structure
 from jaxbap.numerics import dot, length, select
 from jaxbap.problem.block import Block, Kind
 from jaxbap.problem.problem import Duals, Problem
@@ -33,6 +33,7 @@ class NewtonCG(Solver):
     """
 
     first: int = eqx.field(static=True)  # which of the two blocks is the costly one
+    stride: int = eqx.field(static=True)  # steps of conjugate gradients between tests
 
     def init(self, problem: Problem, y: Duals | None) -> State:
         state = super().init(problem, y)
@@ -68,7 +69,7 @@ class NewtonCG(Solver):
             return active * (damping / t * v - (1 - damping) * slope(v))
 
         step = conjugate_gradients(
-            curvature, (y - trial) * active / t, jnp.where(worse, jnp.inf, goal), _CG_STEPS
+            curvature, (y - trial) * active / t, jnp.where(worse, jnp.inf, goal), _CG_STEPS, self.stride
         )
         kept = select(worse, state._replace(memory=None), new)
         trial = jnp.where(
@@ -85,7 +86,12 @@ def _costly_one(blocks: tuple[Block, ...]) -> int | None:
     return None
 
 
+def _plan(problem: Problem, structure: Structure, _: None) -> Plan:
+    solver = NewtonCG(_costly_one(problem.blocks) or 0, 4 if structure.accelerator else 1)
+    return Plan(solver, patience=100, least_lanes=128)
+
+
 SPECTRAL_AND_FLAT = Method(
     applies=lambda structure: _costly_one(structure.blocks) is not None and not structure.soft,
-    plan=lambda problem, *_: Plan(NewtonCG(_costly_one(problem.blocks) or 0), patience=100, least_lanes=128),
+    plan=_plan,
 )

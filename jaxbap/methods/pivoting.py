@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +15,7 @@ from jaxbap.problem.problem import Duals, Problem
 from jaxbap.qp.active_set import project_polyhedron
 from jaxbap.qp.side_by_side import Rows, project_tiny
 from jaxbap.solvers.base import Plan, Reading, Solver, State
-from jaxbap.tracing.lanes import lanes_for
+from jaxbap.tracing.lanes import Lanes
 
 # Variables and rows. Past them, the rank-one updates lose to Newton steps or to matrix products.
 _TINY, _TINY_ROWS = 12, 512
@@ -85,8 +86,11 @@ class Pivoting(Solver):
 class TinyPivoting(Pivoting):
     """The same by quicker and less exact pivots, which start from the duals' rows and count as steps."""
 
-    def __init__(self, problem: Problem) -> None:
+    stride: int = eqx.field(static=True)  # pivots between tests
+
+    def __init__(self, problem: Problem, stride: int) -> None:
         super().__init__(problem)
+        self.stride = stride
 
     def init(self, problem: Problem, y: Duals | None) -> _State:
         guess, (lower, upper) = None if y is None else self.pieces.split(y) * self.sizes, self._bounds()
@@ -95,7 +99,7 @@ class TinyPivoting(Pivoting):
 
     def step(self, problem: Problem, state: _State) -> _State:
         x, multipliers, pivots = project_tiny(
-            Rows(self.A, *self._bounds(), problem.d, state.guess, self._caps())
+            Rows(self.A, *self._bounds(), problem.d, state.guess, self._caps()), self.stride
         )
         found = state._replace(x=x, multipliers=multipliers, pivots=pivots)
         return select(jnp.isfinite(length((x, multipliers))), found, state)  # a breakdown is only a stall
@@ -103,7 +107,8 @@ class TinyPivoting(Pivoting):
 
 def _fits(structure: Structure, _: Any) -> bool:
     small = dense.fits(structure.duals, structure.n)
-    return structure.polyhedral and small and not structure.soft and not is_one_set(structure)
+    few = not structure.accelerator or structure.band is None  # a pivot is a wait, and sparse rows are many
+    return structure.polyhedral and small and few and not structure.soft and not is_one_set(structure)
 
 
 def _tiny(structure: Structure) -> bool:
@@ -119,13 +124,10 @@ def _tiny(structure: Structure) -> bool:
     )
 
 
-def _tiny_plan(problem: Problem, *_: Any) -> Plan:
+def _tiny_plan(problem: Problem, structure: Structure, _: None) -> Plan:
     # All lanes wait for the slowest, and on a CPU 16 fill the vector units.
-    return Plan(
-        TinyPivoting(problem),
-        resumes=False,
-        lanes=lanes_for(2**9),
-    )
+    lanes = Lanes.of(structure.duals * structure.n, cpu=16)
+    return Plan(TinyPivoting(problem, 4 if structure.accelerator else 1), resumes=False, lanes=lanes)
 
 
 TINY_POLYHEDRA = Method(_tiny, _tiny_plan)

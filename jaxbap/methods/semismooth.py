@@ -56,10 +56,15 @@ class Semismooth(Solver):
         else:
             self.rows = (Block.of_rows(jnp.concatenate([block.matrix() for block in rows])),)
             self.system = Dense.of(list(self.rows))
-        lowers, uppers = (
-            [getattr(box, side).reshape(len(box.lower), -1) for box in boxes] for side in ("lower", "upper")
-        )
-        self.box = (jnp.concatenate(lowers).max(0), jnp.concatenate(uppers).min(0)) if boxes else None
+        self.box = None
+        for box in boxes:
+            lower, upper = (a.reshape(len(a), -1) for a in (box.lower, box.upper))
+            own = (lower[0], upper[0]) if len(lower) == 1 else (lower.max(0), upper.min(0))
+            self.box = (
+                own
+                if self.box is None
+                else (jnp.maximum(self.box[0], own[0]), jnp.minimum(self.box[1], own[1]))
+            )
         self.gram = None if boxes else self.system.gram(jnp.ones_like(problem.d))  # type: ignore[union-attr]
 
     def _nearest(self, problem: Problem, multipliers: Array) -> tuple[Array, Array]:

@@ -20,6 +20,10 @@ def is_one_set(structure: Structure) -> bool:
     return not structure.duals or (not others and first.exact)
 
 
+def _costly(structure: Structure) -> bool:
+    return any(block.costly for block in structure.blocks)
+
+
 def _few_sets(structure: Structure) -> bool:
     """Anderson needs a third of the steps where the sets act through few multipliers and the stopping rule
     asks for many digits."""
@@ -28,21 +32,22 @@ def _few_sets(structure: Structure) -> bool:
 
 
 def _one_projection(problem: Problem, *_: Any) -> Plan:
-    return Plan(
-        BlockDykstra(), patience=8, max_steps=8, resumes=False
-    )  # the first step solves it; the rest show that
+    # The first step solves it, and the rest show that.
+    return Plan(BlockDykstra(problem, False), patience=8, max_steps=8, resumes=False)
 
 
-def _with_momentum(problem: Problem, *_: Any) -> Plan:
-    return Plan(Momentum(BlockDykstra()), stride=5, patience=400)
+def _with_anderson(problem: Problem, structure: Structure, _: None) -> Plan:
+    solver = Anderson(BlockDykstra(problem, structure.accelerator))
+    return Plan(solver, patience=200) if _costly(structure) else Plan(solver, stride=4, patience=400)
+
+
+def _with_momentum(problem: Problem, structure: Structure, _: None = None) -> Plan:
+    solver = Momentum(BlockDykstra(problem, structure.accelerator))
+    return Plan(solver, stride=10 if structure.accelerator else 5, patience=400)
 
 
 ONE_PROJECTION = Method(is_one_set, _one_projection)
-COSTLY_SETS = Method(
-    applies=lambda structure: any(block.costly for block in structure.blocks),
-    plan=lambda problem, *_: Plan(Anderson(BlockDykstra()), patience=200),
-)
-FEW_SETS = Method(_few_sets, lambda problem, *_: Plan(Anderson(BlockDykstra()), stride=4, patience=400))
+FEW_OR_COSTLY_SETS = Method(lambda structure: _costly(structure) or _few_sets(structure), _with_anderson)
 ANY_SETS = Method(lambda structure: True, _with_momentum)
 
 ONE_PROJECTION_IN_FLOAT64 = Finish(

@@ -16,10 +16,9 @@ METHODS: list[Method] = [
     semismooth.OWN_ROWS,
     douglas_rachford.DENSE_POLYHEDRA,
     semismooth.BOUNDS_AND_FEW_ROWS,
-    interior_point.MANY_QUADRICS,
+    interior_point.MANY_SMOOTH_SETS,
     newton_cg.SPECTRAL_AND_FLAT,
-    sweeps.COSTLY_SETS,
-    sweeps.FEW_SETS,
+    sweeps.FEW_OR_COSTLY_SETS,
     sweeps.ANY_SETS,
 ]
 

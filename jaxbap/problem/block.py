@@ -11,11 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.numerics import map_stacked
-from jaxbap.sets.base import Nature, Polyhedral, Quadric
+from jaxbap.sets.balls import SecondOrderCone
+from jaxbap.sets.base import Nature, Polyhedral, Quadric, Weighted
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.maps import Maps, Matrix, Sparse, apply, as_sparse, densify, transpose
 from jaxbap.sets.penalty import Penalty
-from jaxbap.sets.smooth import Inequalities
+from jaxbap.sets.smooth import Inequalities, SeparableInequalities
+
+_LEAST_SMOOTH_CONE = 6
 
 
 class Kind(enum.Enum):
@@ -88,8 +91,15 @@ class Block(eqx.Module):
 
     @property
     def smooth(self) -> bool:
-        """Whether it is `Quadrics` or `Formulas`, whose curvature is known."""
-        return issubclass(self.core, Quadric | Inequalities) and not self.soft
+        """Whether it can be `Curved`. A second-order cone is smooth but at its apex, where x seldom is if the
+        cone lies behind a matrix and has many entries."""
+        cone = self.core is SecondOrderCone and self.mixes and self.shape[1] >= _LEAST_SMOOTH_CONE
+        return (cone or issubclass(self.core, Quadric | Inequalities)) and not self.soft
+
+    @property
+    def bends_entries(self) -> bool:
+        """For a smooth block, whether its Hessian is diagonal."""
+        return not self.mixes and issubclass(self.core, Weighted | SeparableInequalities)
 
     @property
     def formula(self) -> bool:

@@ -1,7 +1,7 @@
 """A block of smooth inequalities f(x) ≤ 0, as the methods that use curvature see it."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jax import Array
@@ -28,6 +28,7 @@ class Curved(eqx.Module):
     """An anchor is where f is expanded, if that cannot always be x."""
 
     block: Block
+    kinked: ClassVar[bool] = False  # whether f has a kink, near which a short Newton step proves nothing
 
     @abc.abstractmethod
     def expansion(self, x: Array, anchor: Any, multipliers: Array) -> Expansion: ...

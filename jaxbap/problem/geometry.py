@@ -61,7 +61,7 @@ def _is_dense(stage: Any) -> bool:
     return isinstance(stage, Matrix) and not isinstance(stage.A, Sparse)
 
 
-def _squared_norm(fn: Any, size: int, dtype: Any) -> Array:
+def squared_norm(fn: Any, size: int, dtype: Any) -> Array:
     """An upper estimate of ‖fn‖². The solvers tolerate one that is a quarter too low."""
     return 1.02 * nonzero(largest_eigenvalue(lambda v: transpose(fn, (size,), fn(v)), size, dtype))
 
@@ -133,7 +133,7 @@ def _normalise(
     rows = row_norms(constant(maps), x)
     scaling = scaling._replace(rows=rows if entrywise else jnp.max(rows, initial=0))
     if mixes:
-        squared = _squared_norm(lambda x: apply(constant(maps), x) / scaling.gain, x.size, x.dtype)
+        squared = squared_norm(lambda x: apply(constant(maps), x) / scaling.gain, x.size, x.dtype)
         scaling = scaling._replace(spread=jnp.sqrt(squared))
     return _Normalised(
         (*form.maps, Scale(1 / scaling.gain)), scaling, Kind.GENERAL, form.nature, core, penalty
@@ -171,7 +171,7 @@ def measure(
             A = maps[0].A.reshape(-1, x.size)
             maps, shape = (Matrix(A),), A.shape[:1]
             if len(A) > 1:
-                joint = _squared_norm(lambda x: lax.stop_gradient(A) @ x, x.size, x.dtype)
+                joint = squared_norm(lambda x: lax.stop_gradient(A) @ x, x.size, x.dtype)
         else:
             shape = jax.eval_shape(lambda: stack.map(lambda _, maps: apply(start + maps, x), maps)).shape
         block = Block(start, maps, None, joint, kind, shape, x.size, stack.indices, nature, core, 0, penalty)

@@ -15,6 +15,7 @@ from jaxbap.numerics import is_complex, largest_eigenvalue, precise
 from jaxbap.sets.maps import Maps, Matrix, Scale
 from jaxbap.sets.pairs import real_matrix, repeated
 from jaxbap.tracing.cholesky import one_by_one
+from jaxbap.tracing.lanes import Lanes
 from jaxbap.tracing.rare import where_needed, widened
 
 
@@ -91,7 +92,8 @@ def _root(W: Array) -> tuple[Array, Array]:
     if W.dtype == np.float64:
         return quick
     accurate = jnp.sum(inverse**2 * jnp.diag(W)[:, None]) < _WELL_CONDITIONED
-    return where_needed(~accurate, quick, lambda _, dtype: (functools.partial(_triangles, dtype), 1), W)
+    lanes = Lanes.of(4 * W.size, cpu=1)
+    return where_needed(~accurate, quick, lambda _, dtype: (functools.partial(_triangles, dtype), lanes), W)
 
 
 @_root.defjvp

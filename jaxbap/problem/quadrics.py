@@ -38,11 +38,11 @@ class Quadrics(Curved):
             self.hessians = block.normals(self.Q.reshape(block.shape))
         else:
             identity = jnp.eye(block.dimension, dtype=zeros.dtype)
-            self.hessians = jax.vmap(lambda e: block.normals(self._times_Q(block.apply(e))), out_axes=1)(
+            self.hessians = jax.vmap(lambda e: block.normals(self.times_Q(block.apply(e))), out_axes=1)(
                 identity
             )
 
-    def _times_Q(self, v: Array) -> Array:
+    def times_Q(self, v: Array) -> Array:
         v = v.reshape(len(v), -1)
         return (self.Q * v if self.Q.ndim == 2 else jnp.einsum("mi,mij->mj", v, self.Q)).reshape(
             self.block.shape
@@ -51,8 +51,13 @@ class Quadrics(Curved):
     def _at(self, x: Array) -> tuple[Array, Array]:
         """f, and its gradient in Lx."""
         v = self.block.apply(x) - self.center.reshape(self.block.shape)
-        gradient = self._times_Q(v) * self.block.spread(1 / self.level)
+        gradient = self.times_Q(v) * self.block.spread(1 / self.level)
         return (self.block.by_member(v * gradient) - self.level) / 2, gradient
+
+    def bend(self, x: Array, force: Array) -> Array:
+        """The multiple of Q that is the curvature at x, under duals of this length."""
+        slope = jnp.sqrt(self.block.by_member(self._at(x)[1] ** 2)) * self.level
+        return force / jnp.maximum(slope, eps(x))
 
     def expansion(self, x: Array, anchor: None, multipliers: Array) -> Expansion:
         f, gradient = self._at(x)

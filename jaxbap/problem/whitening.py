@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxbap.inputs import check_order
 from jaxbap.numerics import eps, largest_eigenvalue, nonzero, precise
 from jaxbap.tracing.cholesky import inverse_cholesky
+from jaxbap.tracing.lanes import Lanes
 from jaxbap.tracing.rare import where_needed, widened
 
 
@@ -59,7 +60,10 @@ def whiten(A: Array, rounding: float) -> tuple[Array, Whitening]:
         quick = W @ known, Whitening(W, gram @ W.T, jnp.eye(m, dtype=A.dtype), norm)
         accurate = norm < eps(A) ** -0.11  # Cholesky loses eps·norm²
     rows, whitening = where_needed(
-        ~accurate, quick, lambda _, dtype: (functools.partial(_by_svd, rounding, dtype), 1), known
+        ~accurate,
+        quick,
+        lambda _, dtype: (functools.partial(_by_svd, rounding, dtype), Lanes.of(8 * m * n, cpu=1)),
+        known,
     )
     return _with_tangent(rows, whitening.W, A), whitening
 

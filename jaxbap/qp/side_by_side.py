@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.numerics import eps, nonzero, precise, tree_map
-from jaxbap.tracing.lanes import Batch, as_batch
+from jaxbap.tracing.lanes import Batch, as_batch, repeat
 
 _PIVOTS_A_VARIABLE = 8  # three times what hard problems take
 
@@ -155,7 +155,7 @@ def _guessed(rows: Rows, cold: _Search) -> _Search:
     return lax.while_loop(lambda s: ~s.done.all(), drop, cold._replace(basis=basis))._replace(done=no)
 
 
-def _project(rows: Rows) -> tuple[Array, Array, Array]:
+def _project(rows: Rows, stride: int) -> tuple[Array, Array, Array]:
     A, _, _, point, guess, caps = rows
     columns, size = A.swapaxes(0, 1), jnp.sqrt((point * point).sum(0))
 
@@ -211,19 +211,19 @@ def _project(rows: Rows) -> tuple[Array, Array, Array]:
     )
     start = start if guess is None else _guessed(rows, start)
     most = _PIVOTS_A_VARIABLE * (len(point) + (0 if caps is None else len(caps)))
-    end = lax.while_loop(lambda s: jnp.any(~s.done & (s.pivots < most)), pivot, start)
+    end = repeat(lambda s: jnp.any(~s.done & (s.pivots < most)), pivot, start, stride)
     x, multipliers = _on_face(_as_turned(rows, end.turned), end.basis, end.x)
     signed = end.basis.sign * jnp.maximum(multipliers, 0)
     by_row = jnp.where(end.basis.row[:, None] == _numbers(rows.lower), signed[:, None], 0).sum(0)
     return x, by_row + _push(rows, end.turned), end.pivots
 
 
-def project_tiny(rows: Rows) -> tuple[Array, Array, Array]:
+def project_tiny(rows: Rows, stride: int) -> tuple[Array, Array, Array]:
     """x, multipliers λ with x = point − λA, and the pivots taken once the guess was factorised."""
 
     @precise
     def side_by_side(batch: Batch) -> tuple[Array, Array, Array]:
         last = tree_map(lambda a: jnp.moveaxis(a, 0, -1), batch.map(lambda rows: rows))
-        return tree_map(lambda a: jnp.moveaxis(a, -1, 0), _project(last))
+        return tree_map(lambda a: jnp.moveaxis(a, -1, 0), _project(last, stride))
 
     return as_batch(side_by_side, rows)

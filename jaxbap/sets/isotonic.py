@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbap.tracing.platforms import either
+
 _SHORT = 24  # up to this length, n² steps of plain arithmetic beat the 2n branching steps of the stack
+_LARGEST_TABLE = 1024  # its side: an accelerator then holds a million means for each vector
 
 
 class _Pools(NamedTuple):
@@ -44,13 +47,24 @@ def _pool_numbers(x: Array, w: Array) -> Array:
 
     pools = lax.fori_loop(0, 2 * n - 2, step, _Pools(x, w, jnp.zeros(n, jnp.int32), *jnp.int32([0, 1])))
     starts = jnp.where(jnp.arange(n) <= pools.top, pools.starts, n)
-    return jnp.cumsum(jnp.zeros(n, jnp.int32).at[starts].set(1, mode="drop")) - 1
+    return jnp.cumsum(jnp.zeros(n, jnp.int32).at[starts].set(1, mode="drop"), dtype=jnp.int32) - 1
+
+
+def _pool_numbers_at_once(x: Array, w: Array) -> Array:
+    """The same from a table of the means of all runs, by the formula of `_by_means`."""
+    ahead = jnp.arange(len(x)) >= jnp.arange(len(x))[:, None]
+    mass, weight = (jnp.cumsum(jnp.where(ahead, a, 0), axis=1) for a in (w * x, w))
+    fit = lax.cummax(jnp.where(ahead, mass / weight, jnp.inf).min(1))
+    return jnp.cumsum(jnp.diff(fit, prepend=fit[:1]) > 0, dtype=jnp.int32)
 
 
 def _by_pools(x: Array, w: Array | None, axis: int) -> Array:
     @functools.partial(jnp.vectorize, signature="(n),(n)->(n)")
     def fit(x: Array, w: Array) -> Array:
-        pool = _pool_numbers(*lax.stop_gradient((x, w)))
+        in_turn, at_once = (
+            functools.partial(fn, *lax.stop_gradient((x, w))) for fn in (_pool_numbers, _pool_numbers_at_once)
+        )
+        pool = either(in_turn, at_once) if len(x) <= _LARGEST_TABLE else in_turn()
         share = w / jax.ops.segment_sum(w, pool, len(x))[pool]
         return jax.ops.segment_sum(share * x, pool, len(x))[pool]
 

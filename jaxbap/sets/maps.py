@@ -36,6 +36,8 @@ class Sparse(eqx.Module):
 
 def as_matrix(A: Any, name: str, real: bool = True) -> Any:
     """A dense array, or a `Sparse` from any of SciPy's or JAX's sparse formats."""
+    if isinstance(A, Sparse):
+        return A
     if hasattr(A, "to_bcoo"):
         A = A.to_bcoo()
     if not hasattr(A, "tocoo") and not hasattr(A, "n_sparse"):

@@ -15,13 +15,14 @@ from jaxbap.sets.base import Form, Nature, Polyhedral, Weighted, check_axis, che
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.isotonic import isotonic
 from jaxbap.sets.maps import Difference, Sum
+from jaxbap.tracing.platforms import either
 
 
 def _threshold(q: Array, give: Any, total: Array, guess: Array, axes: tuple[int, ...]) -> Array:
     """The t at which give · max(q − t, 0) sums to `total`. `guess` must not exceed the largest q.
 
     The sum is convex and piecewise linear in t, so after its first step Newton's method climbs to the
-    root and ends there. That is several times faster than sorting.
+    root and ends there. On a CPU that is several times faster than sorting.
     """
 
     def newton(t: Array) -> tuple[Array, Array]:
@@ -36,7 +37,20 @@ def _threshold(q: Array, give: Any, total: Array, guess: Array, axes: tuple[int,
         rose = (slope != search.slope) & (higher > search.t)
         return _Search(jnp.where(rose, higher, search.t), slope, jnp.any(rose))
 
-    return lax.while_loop(lambda search: search.going, climb, _Search(*newton(guess), jnp.array(True))).t
+    def by_newton() -> Array:
+        return lax.while_loop(lambda search: search.going, climb, _Search(*newton(guess), jnp.array(True))).t
+
+    def by_sorting() -> Array:
+        """Keeping the k largest gives a t that is too low, unless k is right."""
+        whole, axis = len(axes) > 1, axes[0] if len(axes) == 1 else 0
+        rising = lax.sort(
+            [a.ravel() if whole else a for a in (q, give) if jnp.ndim(a)], axis, is_stable=False
+        )
+        weights = jnp.ones_like(rising[0]) if len(rising) == 1 else rising[1]
+        mass, slope = (lax.cumsum(a, axis, reverse=True) for a in (weights * rising[0], weights))
+        return ((mass - (total.ravel() if whole else total)) / slope).max(axis).reshape(guess.shape)
+
+    return either(by_newton, by_sorting) if axes else by_newton()
 
 
 class _Search(NamedTuple):

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.numerics import eps, nonzero, precise, sums
+from jaxbap.tracing.platforms import either
+
+_GRID = 32
 
 
 def _multiplier(scaled: Array, ratio: Array) -> Array:
@@ -22,8 +25,31 @@ def _multiplier(scaled: Array, ratio: Array) -> Array:
         higher = mu + jnp.maximum(excess, 0) * value / nonzero(slope)
         return higher, higher - mu > 0.1 * eps(mu) ** 0.5 * higher
 
+    def until_settled() -> Array:
+        return lax.while_loop(
+            lambda search: search[1], newton, (jnp.zeros((), scaled.dtype), jnp.array(True))
+        )[0]
+
+    def in_fixed_steps() -> Array:
+        """Two geometric grids come within a tenth of the root, from where each step doubles the digits."""
+        excess = peak * jnp.linalg.norm(scaled / peak) - 1
+        low = jnp.log(jnp.maximum(excess, eps(scaled)))
+        width = (
+            jnp.log(jnp.minimum(jnp.sum(jnp.abs(scaled) / nonzero(ratio)), jnp.finfo(scaled.dtype).max)) - low
+        )
+        for _ in range(2):
+            width /= _GRID
+            grid = jnp.exp(low + width * jnp.arange(1, _GRID + 1, dtype=scaled.dtype))
+            low += width * jnp.sum(
+                jnp.sum((scaled / (1 + grid[:, None] * ratio)) ** 2, 1) > 1, dtype=scaled.dtype
+            )
+        mu = jnp.exp(low) * (1 - 1e-4)
+        for _ in range(3 if scaled.dtype == jnp.float32 else 6):
+            mu = newton((mu, mu))[0]
+        return jnp.where(excess > 0, mu, 0)
+
     peak = nonzero(jnp.abs(scaled).max())
-    return lax.while_loop(lambda search: search[1], newton, (jnp.zeros((), scaled.dtype), jnp.array(True)))[0]
+    return either(until_settled, in_fixed_steps)
 
 
 @jax.custom_jvp

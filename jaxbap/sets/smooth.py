@@ -6,12 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbap.numerics import any_true, constant, dot, eps, length, nonzero, norm, precise, select
 from jaxbap.sets.base import BuiltIn, Nature
 from jaxbap.tracing.cholesky import Triangle, positive_solver
 from jaxbap.tracing.functions import Traced
+from jaxbap.tracing.platforms import either
 
 _MOST_STEPS = 200  # a start on which exp is huge gains one unit of its argument a step
 _MOST_TRIALS = 60  # of a search along a step
@@ -117,19 +119,29 @@ class Smooth(eqx.Module):
         """
         least = eps(v) ** (1 if self.core.separable else 2) * length(v)
 
+        def inside(share: Array) -> Array:
+            return jnp.isfinite(self.normal(v + share * move, multipliers))
+
         def bisect(search: _Bracket) -> _Bracket:
-            inside = jnp.isfinite(self.normal(v + search.trial * move, multipliers))
-            low, high = (
-                jnp.where(inside, search.trial, search.low),
-                jnp.where(inside, search.high, search.trial),
-            )
+            good = inside(search.trial)
+            low, high = jnp.where(good, search.trial, search.low), jnp.where(good, search.high, search.trial)
             wide = (16 * (high - low) > high) & (high * jnp.abs(move) > least)
             trial = jnp.where(wide, jnp.where(low > 0, (low + high) / 2, high / 8), low)
             return _Bracket(low, high, trial, any_true(wide), search.trials + 1)
 
-        ones = jnp.ones_like(v)
-        start = _Bracket(0 * ones, ones, ones, jnp.array(True), jnp.int32(0))
-        low = lax.while_loop(lambda s: s.going & (s.trials < _MOST_TRIALS), bisect, start).low
+        def in_turn() -> Array:
+            ones = jnp.ones_like(v)
+            start = _Bracket(0 * ones, ones, ones, jnp.array(True), jnp.int32(0))
+            return lax.while_loop(lambda s: s.going & (s.trials < _MOST_TRIALS), bisect, start).low
+
+        def at_once() -> Array:
+            low, ratio = jnp.full_like(v, eps(v) ** 2), eps(v) ** -2
+            for _ in range(3):  # geometric grids, each within a step of the one before
+                shares = jnp.minimum(low * np.geomspace(1, 1.001 * ratio, 12, dtype=v.dtype)[:, None], 1)
+                low, ratio = jnp.where(jax.vmap(inside)(shares), shares, 0).max(0), ratio ** (1 / 11)
+            return low
+
+        low = either(in_turn, at_once)
         return jnp.where(low < 1, 0.99 * low, 1) * move
 
     def follow(self, v: Array, step: Array, multipliers: Array, H: Array) -> Move:
@@ -137,18 +149,26 @@ class Smooth(eqx.Module):
         move = step if self.core.start is None else self.held_back(v, step, multipliers)
         before = self.normal(v, multipliers)
         # The slope along the step may end at half of what it was, with the other sign.
-        allowed = jnp.abs(dot(move, step / 2 + 1.5 * times(H, step))) + 16 * eps(v) * dot(
-            jnp.abs(before), jnp.abs(move)
-        )
+        allowed = jnp.abs(dot(move, step / 2 + 1.5 * times(H, step)))
+        allowed += 16 * eps(v) * dot(jnp.abs(before), jnp.abs(move))
 
-        def halve(search: _Backtrack) -> _Backtrack:
-            t = search.t / 2
+        def tried(t: Array) -> _Backtrack:
             value, after = jax.value_and_grad(lambda v: dot(multipliers, self(v)))(v + t * move)
-            sound = jnp.isfinite(value) & (dot(after - before, move) <= allowed) & jnp.isfinite(after.sum())
-            return _Backtrack(t, after - before, sound)
+            return _Backtrack(
+                t, after - before, jnp.isfinite(value + after.sum()) & (dot(after - before, move) <= allowed)
+            )
 
-        start = _Backtrack(jnp.full((), 2, v.dtype), before, jnp.array(False))
-        t, change, sound = lax.while_loop(lambda s: ~s.sound & (s.t > 2.0**-_MOST_TRIALS), halve, start)
+        def in_turn() -> _Backtrack:
+            start = _Backtrack(jnp.full((), 2, v.dtype), before, jnp.array(False))
+            return lax.while_loop(
+                lambda s: ~s.sound & (s.t > 2.0**-_MOST_TRIALS), lambda s: tried(s.t / 2), start
+            )
+
+        def at_once() -> _Backtrack:
+            trials = jax.vmap(tried)(jnp.exp2(-jnp.array([0, 1, 2, 4, 7, 11, 16, 24], v.dtype)))
+            return jax.tree.map(lambda a: a[jnp.argmax(trials.sound)], trials)
+
+        t, change, sound = either(in_turn, at_once)
         new = jnp.where(sound, v + t * move, v)
         miss = (times(H, new - v) - change) * jnp.sign(move) - 4 * eps(v) * times(jnp.abs(H), jnp.abs(v))
         return Move(new, length(jnp.where(sound & (miss > 0) & self._may_move(v, step), miss, 0)))

@@ -1,6 +1,7 @@
 """Anderson's acceleration of a solver's step, with a safeguard. Not in the paper."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxbap.numerics import eps, nonzero, select
 from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
 from jaxbap.solvers.accelerated import Accelerated, rose
 from jaxbap.solvers.base import Solver, State
+from jaxbap.tracing.platforms import either
 
 
 class _Memory(NamedTuple):
@@ -26,11 +28,15 @@ class _Memory(NamedTuple):
 def _solve(A: Array, b: Array) -> Array:
     """A⁻¹b for a tiny positive definite A. Faster than a batch of LAPACK calls, and safe in threads."""
 
-    def eliminate(i: Array, M: Array) -> Array:
+    def eliminate(i: Any, M: Array) -> Array:
         row = M[i] / M[i, i]
         return jnp.where(jnp.arange(len(b))[:, None] == i, row, M - M[:, i, None] * row)
 
-    return lax.fori_loop(0, len(b), eliminate, jnp.column_stack([A, b]))[:, -1]
+    M = jnp.column_stack([A, b])  # written out, the steps fuse into fewer launches
+    return either(
+        lambda: lax.fori_loop(0, len(b), eliminate, M),
+        lambda: functools.reduce(lambda M, i: eliminate(i, M), range(len(b)), M),
+    )[:, -1]
 
 
 class Anderson(Accelerated):

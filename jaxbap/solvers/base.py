@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxbap.numerics import dot, eps, length, select, tree_map
 from jaxbap.problem.block import Block
 from jaxbap.problem.problem import Duals, Problem
+from jaxbap.tracing.lanes import Lanes
 
 
 class State(NamedTuple):
@@ -54,7 +55,7 @@ class Plan(eqx.Module):
     max_steps: int = eqx.field(static=True, default=100_000)
     resumes: bool = eqx.field(static=True, default=True, kw_only=True)
     probation: int = eqx.field(static=True, default=0, kw_only=True)
-    lanes: int | None = eqx.field(static=True, default=None, kw_only=True)
+    lanes: Lanes | None = eqx.field(static=True, default=None, kw_only=True)
     least_lanes: int = eqx.field(static=True, default=4, kw_only=True)
 
 

@@ -1,6 +1,6 @@
 """Algorithm 2.1: Dykstra's algorithm, from any duals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxbap.numerics import sums, tree_map
 from jaxbap.problem.block import Block, Kind
+from jaxbap.problem.geometry import squared_norm
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.solvers.base import Solver, State
 
@@ -19,7 +20,11 @@ Hook = Callable[[Array, Any, Array, Block, Array, Array], tuple[Array, Any]]
 def _visit(block: Block, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array, Array, Array]:
     """Lines 4 to 6 for a block as one set: x, y, δ*(y, C) and the squared change in y."""
     new, p = block.update(x, y, t)
-    x = p.ravel() if block.kind is Kind.DIRECT and not block.soft else x - block.adjoint(new - y)
+    x = (
+        p.ravel()
+        if block.kind is Kind.DIRECT and block.exact and not block.soft
+        else x - block.adjoint(new - y)
+    )
     offset, change = sums(new * p, ((new - y) / t) ** 2)
     return x, new, offset[None], change
 
@@ -30,16 +35,17 @@ def sweep(
     y: Duals,
     hook: Hook | None = None,
     carry: Any = None,
-    joint_rows: bool = False,
+    joints: Sequence[Any] | None = None,
 ) -> tuple[State, Array, Any]:
     """Lines 2 to 7. Returns the state, each member's δ*(yᵢ, Cᵢ), and the hook's carry.
 
-    With `joint_rows`, the rows of a matrix take one gradient step together: two products in place of a scan.
+    Where `joints` has the squared norm of a block, its members take one gradient step together, in place of a
+    scan.
     """
     duals, offsets, changes, first = [], [], [], 0
-    for block, u in zip(problem.blocks, y, strict=True):
-        if joint_rows and block.kind is Kind.ROWS:
-            x, u, offset, change = _visit(block, x, u, 1 / block.joint)
+    for block, u, joint in zip(problem.blocks, y, joints or [None] * len(y), strict=True):
+        if joint is not None:
+            x, u, offset, change = _visit(block, x, u, 1 / joint)
         else:
             (x, carry), (u, offset, change) = _scan(block, x, u, first, hook, carry)
         duals.append(u), offsets.append(offset), changes.append(change)  # type: ignore[func-returns-value]
@@ -84,7 +90,26 @@ class Dykstra(Solver):
 
 
 class BlockDykstra(Dykstra):
-    """Dykstra's sweep with all rows of a matrix updated at once."""
+    """Dykstra's sweep with all rows of a matrix updated at once, and if `simultaneous`, all sets of a stack.
+
+    Within a stack that is Algorithm 5.1, with longer steps where its sets act on different parts of x.
+    """
+
+    joints: tuple[Any, ...]
+
+    def __init__(self, problem: Problem, simultaneous: bool) -> None:
+        def joint(block: Block) -> Any:
+            if block.kind is Kind.ROWS:
+                return block.joint
+            if not simultaneous or len(block) == 1:
+                return None
+            return (
+                len(block)
+                if block.kind is Kind.DIRECT
+                else squared_norm(block.apply, block.dimension, problem.d.dtype)
+            )
+
+        self.joints = tuple(map(joint, problem.blocks))
 
     def step(self, problem: Problem, state: State) -> State:
-        return sweep(problem, state.x, state.y, joint_rows=True)[0]
+        return sweep(problem, state.x, state.y, joints=self.joints)[0]

@@ -9,11 +9,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.numerics import any_true, select, tree_map
+from jaxbap.tracing.platforms import by_device
 
 S = TypeVar("S")
 
 _CPU_ENTRIES = 2**13  # a step makes about ten arrays of this size, which then fit a core's second cache
-_ACCELERATOR_ENTRIES = 2**22  # an estimate of what keeps a large GPU busy
+_ACCELERATOR_ENTRIES = 2**28  # a gibibyte in float32 for each such array
+
+
+class Lanes(NamedTuple):
+    """How many points to work on at once."""
+
+    cpu: int
+    accelerator: int
+
+    @classmethod
+    def of(cls, entries: int, cpu: int) -> "Lanes":
+        """For work that holds so many entries for each point."""
+        return cls(cpu, max(1, _ACCELERATOR_ENTRIES // max(entries, 1)))
+
+
+def lanes_for(entries: int, least: int = 1) -> Lanes:
+    """As many as fit a CPU's cache, and `least` unless they are very large."""
+    room = _CPU_ENTRIES / max(entries, 1)
+    return Lanes.of(entries, max(1, int(room), min(least, int(128 * room))))
 
 
 class Batch(NamedTuple):
@@ -23,6 +42,17 @@ class Batch(NamedTuple):
     batched: Any  # like `arrays`, with a bool for each
     rest: Any  # the leaves that are no arrays
     size: int
+    accelerator: bool = False  # whether the work is known to be for one
+
+    def by_device(self, fn: Callable[["Batch"], S]) -> S:
+        """`fn` of this batch, with its device known."""
+        blank = self._replace(arrays=None)
+        return by_device(
+            lambda arrays, flag: fn(blank._replace(arrays=arrays, accelerator=flag)), self.arrays
+        )
+
+    def count(self, lanes: Lanes) -> int:
+        return lanes.accelerator if self.accelerator else lanes.cpu
 
     def map(self, fn: Callable[..., S], *states: Any) -> S:
         """`fn(data, *states)` for each point."""
@@ -89,15 +119,6 @@ def as_batch(fn: Callable[[Batch], S], data: Any, like: S | None = None) -> S:
     return one(arrays)
 
 
-def lanes_for(entries: int, least: int = 1) -> int:
-    """How many points of so many entries to work on at once.
-
-    As many as fit a CPU's cache or keep an accelerator busy, and `least` unless they are very large.
-    """
-    room = (_CPU_ENTRIES if jax.default_backend() == "cpu" else _ACCELERATOR_ENTRIES) / max(entries, 1)
-    return max(1, int(room), min(least, int(128 * room)))
-
-
 def _rows(array: Array, points: Array) -> Array:
     if len(points) == 1:
         return lax.dynamic_slice_in_dim(array, points[0], 1, allow_negative_indices=False)
@@ -152,6 +173,8 @@ def drain(
     return lax.while_loop(lambda pool: any_true(pool.points < size), next_round, start).states
 
 
-def in_tiles(fn: Callable[[Any], S], data: Any, lanes: int) -> S:
-    """`fn(data)`. Under `vmap` it takes `lanes` points at a time."""
-    return as_batch(lambda batch: batch.in_tiles(fn, lanes), data)
+def repeat(going: Callable[[S], Array], step: Callable[[S], S], state: S, stride: int) -> S:
+    """A `while_loop` that tests only once in `stride` steps. Steps past the end must do no harm."""
+    if stride == 1:
+        return lax.while_loop(going, step, state)
+    return lax.while_loop(going, lambda state: lax.fori_loop(0, stride, lambda _, s: step(s), state), state)

@@ -18,7 +18,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxbap.numerics import any_in_batch, is_real, precise, tree_map
-from jaxbap.tracing.lanes import Batch, drain
+from jaxbap.tracing.lanes import Batch, Lanes, drain
+from jaxbap.tracing.platforms import is_accelerator
 
 S = TypeVar("S")
 Work = Callable[[Any], S]  # from one point's data to its result
@@ -28,7 +29,7 @@ _rare.multiple_results = True
 
 
 def where_needed(
-    needed: Array, default: S, prepare: Callable[[Batch, Any], tuple[Work[S], int]], data: Any
+    needed: Array, default: S, prepare: Callable[[Batch, Any], tuple[Work[S], Lanes]], data: Any
 ) -> S:
     """`work(data)` for the points for which it is `needed`, and `default` for the others. Has no derivative.
 
@@ -40,16 +41,16 @@ def where_needed(
     leaves, structure = jax.tree.flatten((needed, default, arrays))
 
     @precise
-    def run(leaves: Any, batched: Any, size: int, dtype: Any) -> list[Array]:
+    def run(leaves: Any, batched: Any, size: int, dtype: Any, accelerator: bool) -> list[Array]:
         (*start, arrays), (*start_batched, batched) = map(structure.unflatten, (leaves, batched))
         start = tree_map(lambda a, flag: a if flag else lax.broadcast(a, [size]), start, start_batched)
-        batch = Batch(arrays, batched, rest, size)
+        batch = Batch(arrays, batched, rest, size, accelerator)
         work, lanes = prepare(batch, dtype)
 
         def one(data: Any, state: Any) -> Any:
             return [jnp.array(False), tree_map(lambda new, old: new.astype(old.dtype), work(data), state[1])]
 
-        return jax.tree.leaves(drain(batch, one, lambda state: state[0], start, lanes)[1])
+        return jax.tree.leaves(drain(batch, one, lambda state: state[0], start, batch.count(lanes))[1])
 
     def compute() -> S:
         outputs = len(jax.tree.leaves(default))
@@ -94,16 +95,18 @@ def _batch(leaves: Any, axes: Any, *, batched: Any, size: int, **options: Any) -
 
 def _lower(context: Any, *operands: Any, run: Any, batched: Any, size: int, outputs: int) -> Any:
     # An export for several platforms hands their index down as an integer, whose width must not change.
+    platforms = context.platforms or context.module_context.platforms
+    accelerator = is_accelerator(*platforms)
     wide = set(context.module_context.platforms) <= {"cpu", "cuda", "rocm"}
     wide &= jax.enable_x64.value or not context.dim_var_values
 
     def traced(*leaves: Array) -> list[Array]:
         if wide:
             try:
-                return run(leaves, batched, size, np.float64)
+                return run(leaves, batched, size, np.float64, accelerator)
             except TypeError:  # a user's function insists on float32
                 pass
-        return run(leaves, batched, size, np.float32)
+        return run(leaves, batched, size, np.float32, accelerator)
 
     with jax.enable_x64(wide or jax.enable_x64.value):
         return mlir.lower_fun(traced, multiple_results=True)(context, *operands)

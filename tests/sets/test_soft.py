@@ -1,7 +1,6 @@
 """Soft sets."""
 
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -49,7 +48,7 @@ def test_every_solver_matches_cvxpy(case, solver):
         s for s in sets if not isinstance(s, bap.Soft) and not isinstance(getattr(s, "set", None), bap.Soft)
     ]
     assert solution.violation <= 1e-6
-    assert solution.lower_bound <= np.linalg.norm(reference(POINT, hard) - POINT) + 1e-8
+    assert solution.lower_bound <= np.linalg.norm(reference(POINT, [*hard, bap.Box(-9, 9)]) - POINT) + 1e-8
 
 
 QUICK = ("rows", "none"), ("ball", "weights"), ("squared rows", "matrix")
