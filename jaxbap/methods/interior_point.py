@@ -35,7 +35,6 @@ from jaxbap.tracing.lanes import lanes_for
 # other. A step then sees only the share θ² / softness of an error at a thin angle θ.
 _SOFTNESS = {"float32": 1e-5, "float64": 1e-12}
 _UNSEEN = 4  # times the last Newton step: twice for the angles that the softness hides, twice for degeneracy
-_EAGERNESS = 30  # a formula's curvature magnifies an error in the derivative, so cheap digits are taken
 _COLD_MARGIN = 30  # degenerate rows have long multipliers, and a start below them takes thrice the steps
 _MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near the end, to converge faster
 
@@ -197,8 +196,6 @@ class InteriorPoint(Solver):
         s, lam = s + t * ds, lam + t * dlam
         error = jnp.sqrt(2 * dot(s, lam)) + _UNSEEN * length(predicted) + residual + astray
         error += length(rx) if any(curved.kinked for curved in self.curved) else 0
-        if self._anchored:
-            error = jnp.where(2 * _EAGERNESS * error < state.error, _EAGERNESS * error, error)
         new = _State(x + t * dx, s, lam, nu + t * dnu, [f.anchor for f in followed], residual, error)
         failed = state._replace(residual=jnp.where(jnp.isnan(astray), jnp.nan, state.residual))
         return select(jnp.isfinite(error + length(dx)), new, failed)
@@ -273,8 +270,8 @@ def _dense_plan(problem: Problem, structure: Structure, _: None) -> Plan:
     return Plan(InteriorPoint(problem), patience=40, resumes=False, lanes=together)
 
 
-def _cold_plan(problem: Problem, band: Band | None = None) -> Plan:
-    return Plan(InteriorPoint(problem, band, cold=True), max_steps=_FINISH_STEPS)
+def _cold_plan(problem: Problem, structure: Structure, band: Band | None = None) -> Plan:
+    return Plan(InteriorPoint(problem, band, cold=True), 2 if structure.accelerator else 1, max_steps=_FINISH_STEPS)
 
 
 def _banded(structure: Structure, _: Any) -> bool:
@@ -292,19 +289,18 @@ def _sparse_probation(structure: Structure) -> int:
 FORMULAS = Method(_formulas, _dense_plan)
 MANY_SMOOTH_SETS = Method(_many_smooth_sets, _dense_plan)
 FORMULAS_IN_FLOAT64 = Finish(
-    _formulas, lambda problem, _: _cold_plan(problem), probation=lambda structure: 100, refutes=True
-)
+    _formulas, _cold_plan, probation=lambda structure: 100, refutes=True)
 POLYHEDRA_WITH_FEW_ROWS = Finish(
     applies=lambda structure, _: (
         structure.polyhedral and not is_one_set(structure) and fits(structure.rows, structure.n)
     ),
-    plan=lambda problem, _: _cold_plan(problem),
-    probation=lambda structure: 75 if structure.accelerator else 100,
+    plan=_cold_plan,
+    probation=lambda structure: 100,
     refutes=True,
 )
 SPARSE_POLYHEDRA = Finish(
     applies=_banded,
-    plan=lambda problem, structure: _cold_plan(problem, structure.band),
+    plan=lambda problem, structure: _cold_plan(problem, structure, structure.band),
     probation=_sparse_probation,
     lanes=lambda structure: lanes_for(structure.band.entries // 2),  # type: ignore[union-attr]
     refutes=True,
