@@ -11,8 +11,9 @@ from jax.sharding import Mesh
 
 from jaxbap.batches.chunks import solve_many
 from jaxbap.engine.call import CheckedCall, check_call, stack_init
-from jaxbap.engine.lazily import lazily
 from jaxbap.engine.one_point import solve_one, trace_one
+from jaxbap.engine.programs import Program
+from jaxbap.engine.remembered import remembered
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, as_array, as_point, count
 from jaxbap.problem.stacks import as_sets
@@ -20,8 +21,10 @@ from jaxbap.sets.base import ConvexSet
 from jaxbap.solution import Solution, Trace, unstack
 from jaxbap.solvers.base import Solver
 from jaxbap.solvers.greedy import Greedy
+from jaxbap.tracing.compiler import runs_at_once
 from jaxbap.tracing.devices import with_automatic_axes
 from jaxbap.tracing.modes import in_standard_modes
+from jaxbap.tracing.platforms import expects_accelerator
 
 Sets = ConvexSet | Sequence[ConvexSet]
 Init = Solution | Sequence[Any] | None
@@ -29,23 +32,35 @@ Init = Solution | Sequence[Any] | None
 MAX_TRACE_BYTES = 4 * 2**30
 
 
-@eqx.filter_jit
-def _compiled(point: Any, init: Any, call: CheckedCall, whole: bool) -> Any:
-    return with_automatic_axes(solve_one, point, init, call, False, whole)
+def _on_one(data: Any, call: CheckedCall, whole: bool) -> Any:
+    return with_automatic_axes(solve_one, *data, call, False, whole)
 
 
-def _solve_one(point: Any, init: Any, call: CheckedCall, whole: bool) -> Any:
-    return lazily(lambda call: _compiled(point, init, call, whole), (point, init), call)
+def _solve_one(
+    point: Any, sets: Any, solver: Solver | None, init: Init, whole: bool, **options: Any
+) -> tuple[Any, CheckedCall]:
+    """A loop of calls on the same sets checks them once.
+
+    Functions may change unseen, so those are left out.
+    """
+    point, sets = as_point(point, "point"), as_sets(sets)
+    layout, inputs = Layout.of(point), (sets, solver, options)
+
+    def prepared() -> Program:
+        return Program(check_call(layout, sets, solver, None, **options), (point, init))
+
+    plain = runs_at_once((point, init, inputs)) and not any(map(callable, jax.tree.leaves(inputs, callable)))
+    key = layout, jax.enable_x64.value, expects_accelerator(point)
+    program = remembered(sets, key, inputs, prepared) if plain else prepared()
+    return program.run(_on_one, (point, stack_init(init, program.call, None)), whole), program.call
 
 
 _trace_one = eqx.filter_jit(functools.partial(with_automatic_axes, trace_one))
 
 
-def _single(
-    point: Any, sets: Sets, solver: Solver | None, init: Init, **options: Any
-) -> tuple[Any, Any, CheckedCall]:
+def _single(point: Any, sets: Sets, solver: Solver | None, init: Init) -> tuple[Any, Any, CheckedCall]:
     point = as_point(point, "point")
-    call = check_call(Layout.of(point), sets, solver, None, **options)
+    call = check_call(Layout.of(point), sets, solver, None)
     return point, stack_init(init, call, None), call
 
 
@@ -109,7 +124,7 @@ def solve(
     True [0.7 0.3]
     """
     options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
-    return _solve_one(*_single(point, sets, solver, init, **options), whole=True)
+    return _solve_one(point, sets, solver, init, True, **options)[0]
 
 
 @in_standard_modes
@@ -134,8 +149,7 @@ def project(
     [0.6, 0.8]
     """
     sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
-    point, start, call = _single(point, sets, solver, init, **options)
-    result = _solve_one(point, start, call, whole=False)
+    result, call = _solve_one(point, sets, solver, init, False, **options)
     return checked(result, sets, call.layout.dtype, call.unbanded) if throw else result[0]
 
 

@@ -11,9 +11,12 @@ jax.config.update("jax_enable_x64", True)
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="also run the exhaustive tests, marked `full`")
+    parser.addoption("--accelerator", action="store_true", help="take the accelerator's path in every test")
 
 
 def pytest_configure(config):
+    if config.getoption("--accelerator"):
+        os.environ["_JAXBAP_PATH"] = "accelerator"
     config.addinivalue_line("markers", "full: an exhaustive case, run only with --full")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and starve the other worker
     if not config.getoption("--full"):
@@ -57,6 +60,15 @@ def float32():
     """JAX's default, as most users run it."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The accelerator's path, on the CPU."""
+    monkeypatch.setenv("_JAXBAP_PATH", "accelerator")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture

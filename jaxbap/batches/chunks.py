@@ -12,11 +12,12 @@ from jax import Array, lax
 from jax.export import is_symbolic_dim
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxbap.batches.buckets import bucket, padded
 from jaxbap.batches.progress import advance_bar, new_bar
-from jaxbap.batches.threads import in_threads, thread_count
+from jaxbap.batches.threads import in_threads, part_size, thread_count
 from jaxbap.engine.call import CheckedCall
-from jaxbap.engine.lazily import lazily
 from jaxbap.engine.one_point import solve_one
+from jaxbap.engine.programs import Program
 from jaxbap.inputs import is_per_point
 from jaxbap.numerics import replaced, tree_map
 from jaxbap.problem.block import entries
@@ -39,14 +40,6 @@ def _entries_of_point(call: CheckedCall, own: Any) -> int:
 def _size(data: Any) -> Any:
     """The number of points, which under `jax.export` may be symbolic."""
     return jax.tree.leaves(data)[0].shape[0]
-
-
-def _padded(fn: Callable[[Any], Any], data: Any, size: int, multiple: int) -> Any:
-    """`fn` on `size` points, padded to a multiple with copies of the last."""
-    if size % multiple == 0:
-        return fn(data)
-    data = tree_map(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], -size % multiple, axis=0)]), data)
-    return tree_map(lambda a: a[:size], fn(data))
 
 
 def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array | None) -> Any:
@@ -75,7 +68,7 @@ def _in_chunks(fn: Callable[[Any], Any], data: Any, chunk_size: int, bar: Array 
         )
         return tree_map(lambda a: a.reshape(chunks * a.shape[1], *a.shape[2:]), results)
 
-    return one_chunk(data) if chunks == 1 else _padded(all_chunks, data, size, chunks)
+    return one_chunk(data) if chunks == 1 else padded(all_chunks, data, size, size + -size % chunks)
 
 
 def solve_many(
@@ -95,26 +88,29 @@ def solve_many(
     size, where = _size(points), placement(points, mesh)
     each = _entries_of_point(call, data[2])
     default = max(1, (_ACCELERATOR_CHUNK if expects_accelerator(points) else _CPU_CHUNK) // each)
-    if symbolic := is_symbolic_dim(size):
+    if is_symbolic_dim(size):
         if where or progress:
             raise ValueError(f"a batch of symbolic size {size} cannot be sharded, nor show its progress")
         default = min(default, _SYMBOLIC_CHUNK)
     chunk_size, bar = chunk_size or default, new_bar(size) if progress else None
 
+    program = Program(shared, data)
+    if where or progress or not program.at_once or size == 0:
+        return program.run(_solve_many, (data, bar), chunk_size, where, whole, lazily=False)
+
     def solve_part(data: Any) -> Any:
-        def run(call: CheckedCall) -> Any:
-            return _solve_many(data, call, chunk_size, where, bar, whole)
+        return program.run(_solve_many, (data, None), chunk_size, None, whole)
 
-        return run(shared) if progress or where else lazily(run, data, shared)
+    if (threads := thread_count(size, each, program)) > 1:
+        part = bucket(part_size(size, each, threads, chunk_size), each, program.kind.sizes)
+        return in_threads(solve_part, data, min(part, size), threads)
+    on_host = program.on_cpu and jax.device_count() == 1
+    return padded(solve_part, data, size, bucket(size, each, program.kind.sizes), on_host)
 
-    threads = 1 if where or progress or symbolic else thread_count(size, each, data, call)
-    return solve_part(data) if threads == 1 else in_threads(solve_part, data, each, threads, chunk_size)
 
-
-@eqx.filter_jit
-def _solve_many(data: Any, call: CheckedCall, chunk_size: int, where: Any, bar: Any, whole: bool) -> Any:
-    """`data` holds the points, their warm starts, and the part of the call that is theirs."""
-    shared, static = eqx.partition(call, eqx.is_array)
+def _solve_many(inputs: Any, call: CheckedCall, chunk_size: int, where: Any, whole: bool) -> Any:
+    """`inputs` are the points with their warm starts and their part of the call, and the bar's key."""
+    (data, bar), (shared, static) = inputs, eqx.partition(call, eqx.is_array)
     size = _size(data)
 
     def on_device(data: Any, shared: CheckedCall, bar: Array | None) -> Any:
@@ -140,6 +136,6 @@ def _solve_many(data: Any, call: CheckedCall, chunk_size: int, where: Any, bar: 
         sharded = jax.shard_map(
             on_device, mesh=automatic(mesh), in_specs=specs, out_specs=spec, check_vma=False
         )
-        return _padded(lambda data: sharded(data, shared, bar), data, size, devices)
+        return padded(lambda data: sharded(data, shared, bar), data, size, size + -size % devices)
 
     return with_automatic_axes(on_mesh, data, shared, bar, over=None if size % devices else axes)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxbap.engine.call import CheckedCall
-from jaxbap.engine.lazily import runs_at_once
+from jaxbap.engine.programs import Program
 from jaxbap.numerics import tree_map
 from jaxbap.sets.base import Nature
 from jaxbap.sets.composite import layers
@@ -26,25 +26,25 @@ def _may_wait_for_threads(call: CheckedCall) -> bool:
     return not isinstance(call.solver, Auto) or Nature.FOREIGN in natures
 
 
-def thread_count(size: int, entries: int, data: Any, call: CheckedCall) -> int:
+def thread_count(size: int, entries: int, program: Program) -> int:
     """How many threads should share `size` points: 1, unless the call runs at once on a CPU."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(cores, size // _LEAST_POINTS, size * entries // _LEAST_ENTRIES)
-    if threads < 2 or expects_accelerator() or expects_accelerator(data) or jax.device_count() > 1:
+    if threads < 2 or not program.on_cpu or expects_accelerator() or jax.device_count() > 1:
         return 1
-    return threads if runs_at_once((data, call)) and not _may_wait_for_threads(call) else 1
+    return 1 if _may_wait_for_threads(program.call) else threads
 
 
-def in_threads(fn: Callable[[Any], Any], data: Any, entries: int, threads: int, chunk_size: int) -> Any:
-    """`fn` on equal parts of a batch, so that it compiles once. The last part may overlap the one before.
+def part_size(size: int, entries: int, threads: int, chunk_size: int) -> int:
+    """At most a chunk, unless that is not worth a call, so that an interrupt need not wait long."""
+    rounds = -(-size // (threads * max(chunk_size, _LEAST_ENTRIES // entries)))
+    return -(-size // (threads * rounds))
 
-    A part is at most a chunk, unless that is not worth a call. An interrupt waits only for the parts at work.
-    """
+
+def in_threads(fn: Callable[[Any], Any], data: Any, part: int, threads: int) -> Any:
+    """`fn` on equal parts of a batch, so that it compiles once. The last part may overlap the one before."""
     data = tree_map(np.asarray, data)
     size = len(jax.tree.leaves(data)[0])
-    most = max(chunk_size, _LEAST_ENTRIES // entries)
-    rounds = -(-size // (threads * most))
-    part = -(-size // (threads * rounds))
 
     def work(start: int) -> Any:
         first = min(start, size - part)

@@ -37,7 +37,7 @@ class Task(NamedTuple):
     solver: Solver
     factors: Any
     band: Any
-    max_steps: int | None
+    max_steps: Any
     patient: bool  # whether there may be more than one pass
     whole: bool  # whether `violation` and `lower_bound` are wanted
     rounding: float  # of the user's data

@@ -21,6 +21,7 @@ from jaxbap.sets.base import ConvexSet
 from jaxbap.solution import Solution
 from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import Solver, check_solver
+from jaxbap.tracing.compiler import OPTIONS
 from jaxbap.tracing.devices import at_once, with_automatic_axes
 
 
@@ -35,14 +36,13 @@ class CheckedCall(eqx.Module):
     band: Band | None  # if the sets are a polyhedron with sparse rows, and the solver is Auto
     layout: Layout = eqx.field(static=True)
     sets: int = eqx.field(static=True)
-    max_steps: int | None = eqx.field(static=True)
+    max_steps: Any  # None, or as an array −1, for the solver's default
     unbanded: bool = eqx.field(static=True)  # see `Sparsity`
     patient: bool = eqx.field(static=True, default=True)  # whether a point may have more than one pass
 
 
-@eqx.filter_jit
 @precise
-def factorise(
+def _factorise(
     stacks: tuple[Stack, ...], metric: Any, solver: Solver, band: Band | None, layout: Layout, shared: bool
 ) -> tuple[Geometry, Any]:
     """The geometry, and the solver's own work on it. `shared` says that it will serve a whole batch."""
@@ -55,6 +55,10 @@ def factorise(
         )
 
     return with_automatic_axes(work, *layout.cast((stacks, metric)))
+
+
+factorise = eqx.filter_jit(_factorise)
+_factorise_at_once = eqx.filter_jit(_factorise, compiler_options=OPTIONS)  # type: ignore[call-overload]
 
 
 def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
@@ -73,7 +77,7 @@ def _shared_factors(call: CheckedCall, sets: tuple[ConvexSet, ...]) -> Any:
     def compute() -> Any:
         stacks, solver = tree_map(stand_in, (call.stacks, call.solver), is_leaf=is_per_point)
         arguments = stacks, call.metric, solver, call.band, call.layout, True
-        return at_once(factorise, *arguments) if known else factorise(*arguments)
+        return at_once(_factorise_at_once, *arguments) if known else factorise(*arguments)
 
     key = call.layout, jax.tree.structure(call.solver), jax.enable_x64.value
     return remembered(sets, key, matrices, compute) if known else compute()

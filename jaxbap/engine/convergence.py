@@ -1,5 +1,7 @@
 """When an iterate counts as the solution."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,7 +20,7 @@ def is_exact(problem: Problem, plan: Plan, residual: Array) -> Array:
     return bool(direct) & (residual == 0)
 
 
-def judge(problem: Problem, plan: Plan, now: Reading, previous: Array, steps: Array) -> Array:
+def judge(problem: Problem, plan: Plan, now: Reading, previous: Array, stride: Any, steps: Array) -> Array:
     """The status of an iterate, whose residual was `previous` a stride ago.
 
     Unless the solver measures the error, that is the residual times a condition number, which is unknown.
@@ -40,7 +42,7 @@ def judge(problem: Problem, plan: Plan, now: Reading, previous: Array, steps: Ar
         # A metric lengthens the rounding. That excuses a residual only where no finish has more digits.
         noise = 2 * rounding * scale * (1 if plan.probation else problem.stretch)
         # The observed rate, of the whole run and of its last steps. A sudden drop waits for a second look.
-        rate = (now.residual / previous) ** (1 / plan.stride)
+        rate = (now.residual / previous) ** jnp.asarray(1 / stride, previous.dtype)
         recent = jnp.where((rate < 1) & (previous <= 1000 * allowed), 3 / (1 - rate), jnp.inf)
         recent = jnp.where(solver.superlinear, 0, recent)
         # A slow error can hide behind faster ones. As error² ≤ ‖y − y*‖ · residual, a residual of the

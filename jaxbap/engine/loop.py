@@ -44,6 +44,7 @@ class Stint(NamedTuple):
 
     problem: Problem
     plan: Plan
+    stride: Any  # the plan's, or less so that it divides `max_steps`
     start: Duals | None
     steps: Array
     limit: Array
@@ -63,7 +64,7 @@ def _begin(stint: Stint) -> _Run:
     problem, unknown = stint.problem, jnp.full((), jnp.inf, stint.problem.d.dtype)
     status = jnp.where(any_true(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS)
     status = jnp.where(problem.valid, status, Status.INVALID).astype(jnp.int32)
-    going = (status == Status.MAX_STEPS) & (stint.steps + stint.plan.stride <= stint.limit)
+    going = (status == Status.MAX_STEPS) & (stint.steps + stint.stride <= stint.limit)
     return _Run(stint.plan.solver.init(problem, stint.start), unknown, unknown, stint.steps, status, going)
 
 
@@ -75,11 +76,13 @@ def _ray(stint: Stint, state: Any) -> tuple[Ray, Array] | None:
 
 def _advance(stint: Stint, run: _Run) -> _Run:
     problem, plan, solver = stint.problem, stint.plan, stint.plan.solver
-    state = solver.advance(problem, run.state, plan.stride)
+    state = solver.advance(problem, run.state, stint.stride)
     now = solver.read(problem, state)
-    steps = run.steps + (plan.stride if now.steps is None else now.steps)
-    status = jnp.where(steps <= stint.limit, judge(problem, plan, now, run.residual, steps), Status.MAX_STEPS)
-    going = (status == Status.MAX_STEPS) & (steps + plan.stride <= stint.limit) & (not solver.exact)
+    steps = run.steps + (stint.stride if now.steps is None else now.steps)
+    status = jnp.where(
+        steps <= stint.limit, judge(problem, plan, now, run.residual, stint.stride, steps), Status.MAX_STEPS
+    )
+    going = (status == Status.MAX_STEPS) & (steps + stint.stride <= stint.limit) & (not solver.exact)
     if not solver.exact and (ray := _ray(stint, state)):
         going &= ~ray[1]
     checkpoint = run.checkpoint

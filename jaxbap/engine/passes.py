@@ -1,10 +1,10 @@
 """Attempts in turn, until each point of a batch has a verdict or is out of steps."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbap.engine.attempt import AGAIN, Progress, Task, report, set_up
@@ -45,14 +45,29 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     )
     plan, finish = choose(task.solver, structure, problem, task.factors)
 
-    most = plan.max_steps if task.max_steps is None else task.max_steps
-    plan = dataclasses.replace(plan, stride=next(k for k in range(plan.stride, 0, -1) if most % k == 0))
-    first = min(plan.patience, max(most // 2, _LEAST_BEFORE_FINISH), most)
+    xp = jnp if isinstance(task.max_steps, Array) else np
+    most = (
+        plan.max_steps
+        if task.max_steps is None
+        else xp.where(task.max_steps < 0, plan.max_steps, task.max_steps)
+    )
+    most = most if xp is jnp else int(most)
+    first = xp.minimum(xp.minimum(plan.patience, xp.maximum(most // 2, _LEAST_BEFORE_FINISH)), most)
+    strides = np.arange(1, plan.stride + 1, dtype=np.int32)
+    stride = xp.where(most % strides == 0, strides, 1).max() if plan.stride > 1 else 1
     allowance = jnp.minimum(first * _GROWTH**carry.stalls, 2**31 - 2**10).astype(jnp.int32)
     limit = before.steps + carry.going * jnp.minimum(allowance, most - before.steps)
     resumed = task.patient and (plan.resumes or plan.solver.superlinear)
     duals = start if warm or resumed else None  # a cold start has less code
-    stint = Stint(problem, plan, duals, before.steps, limit, carry.stalls == 0)
+    stint = Stint(
+        problem,
+        plan,
+        stride if isinstance(stride, Array) else int(stride),
+        duals,
+        before.steps,
+        limit,
+        carry.stalls == 0,
+    )
     after = report(
         task,
         before,

@@ -22,8 +22,8 @@ _entries: dict[Any, _Entry] = {}
 
 def _same(old: Any, new: Any) -> bool:
     if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
-        return old.dtype == new.dtype and np.array_equal(old, new)
-    return old is new
+        return old.dtype == new.dtype and old.shape == new.shape and bool((old == new).all())
+    return old is new or (type(old) is type(new) and isinstance(old, int | float) and old == new)
 
 
 def remembered(owners: Sequence[Any], key: Any, inputs: Any, compute: Callable[[], T]) -> T:

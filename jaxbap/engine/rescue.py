@@ -36,7 +36,7 @@ def _measured(task: Task, finish: Finish | None, dtype: Any, geometry: Geometry 
 
 
 def _rescued(
-    task: Task, stalled: Progress, finish: Finish | None, max_steps: int, accelerator: bool
+    task: Task, stalled: Progress, finish: Finish | None, max_steps: Any, accelerator: bool
 ) -> Progress:
     coordinates, problem, start = set_up(task, stalled)
     outcome = Outcome.unknown(problem, stalled.steps)
@@ -48,7 +48,9 @@ def _rescued(
         plan, empty = finish.plan(problem, structure), outcome.status == Status.INFEASIBLE
         limit = jnp.where(empty, 0, stalled.steps + jnp.minimum(plan.max_steps, max_steps - stalled.steps))
         outcome = select(
-            empty, outcome, run_alone(Stint(problem, plan, start, stalled.steps, limit, jnp.array(False)))
+            empty,
+            outcome,
+            run_alone(Stint(problem, plan, plan.stride, start, stalled.steps, limit, jnp.array(False))),
         )
     new = report(task, stalled, coordinates, problem, outcome, last_resort=True)
     refuted = stalled._replace(status=new.status, lower_bound=new.lower_bound, conflict=new.conflict)
@@ -62,7 +64,7 @@ def rescue(
     stalled: Array,
     finish: Finish | None,
     lanes: Lanes,
-    max_steps: int,
+    max_steps: Any,
     shared: bool,
 ) -> Progress:
     """`progress`, improved where it has `stalled`. `shared` says that all points have the same matrices."""
@@ -72,10 +74,10 @@ def rescue(
         dtype = np.promote_types(dtype, working)
         geometry = _measured(batch.first()[0], finish, dtype).sets.geometry if shared else None
 
-        def work(data: tuple[Task, Progress]) -> Progress:
+        def work(data: tuple[Task, Progress, Any]) -> Progress:
             task = _measured(data[0], finish, dtype, geometry)
-            return _rescued(task, widened(data[1], task.point.dtype), finish, max_steps, batch.accelerator)
+            return _rescued(task, widened(data[1], task.point.dtype), finish, data[2], batch.accelerator)
 
         return work, lanes
 
-    return where_needed(stalled, progress, prepare, (task, progress))
+    return where_needed(stalled, progress, prepare, (task, progress, max_steps))

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxbap.linalg import dense
 from jaxbap.linalg.reduction import Reduction, times
 from jaxbap.methods.method import Method, Structure
-from jaxbap.numerics import any_true, clip, eps, largest_eigenvalue, length, sums
+from jaxbap.numerics import any_true, clip, eps, largest_eigenvalue, length, select, sums
 from jaxbap.problem.block import Block, Kind, entries
 from jaxbap.problem.pieces import support
 from jaxbap.problem.problem import Duals, Problem
@@ -80,13 +80,14 @@ class DouglasRachford(Solver):
     def step(self, problem: Problem, state: _State) -> _State:
         return self.advance(problem, state, 1)
 
-    def advance(self, problem: Problem, state: _State, steps: int) -> _State:
+    def advance(self, problem: Problem, state: _State, steps: Any) -> _State:
         """The first step in full precision; the others as a correction to it, for which float32 does."""
         s, M = state.s, self.reduction.M
         p = clip(s, self.lower, self.upper)
         first = times(M, 2 * p - s) - p
-        if steps == 1:
-            return _State(s + _RELAXATION * first, length(first))
+        single = _State(s + _RELAXATION * first, length(first))
+        if not isinstance(steps, Array) and steps == 1:
+            return single
         parts = (first, s - p, self.lower - p, self.upper - p, *M)
         g, outside, lower, upper, *low = (part.astype(jnp.float32) for part in parts)
         if whole := len(low) == 1:  # then the matrix can take in a term, which saves a pass
@@ -99,7 +100,8 @@ class DouglasRachford(Solver):
         ds = lax.fori_loop(0, steps - 2, lambda _, ds: ds + _RELAXATION * direction(ds), _RELAXATION * g)
         last = direction(ds)
         residual, moved = map(jnp.sqrt, sums(last**2, ds**2))
-        return _State(s + ds + _RELAXATION * last, (residual + eps(ds) * moved).astype(s.dtype))
+        several = _State(s + ds + _RELAXATION * last, (residual + eps(ds) * moved).astype(s.dtype))
+        return select(steps == 1, single, several) if isinstance(steps, Array) else several
 
     def _multipliers(self, state: _State) -> tuple[Array, Array]:
         p = clip(state.s, self.lower, self.upper)

@@ -271,7 +271,9 @@ def _dense_plan(problem: Problem, structure: Structure, _: None) -> Plan:
 
 
 def _cold_plan(problem: Problem, structure: Structure, band: Band | None = None) -> Plan:
-    return Plan(InteriorPoint(problem, band, cold=True), 2 if structure.accelerator else 1, max_steps=_FINISH_STEPS)
+    return Plan(
+        InteriorPoint(problem, band, cold=True), 2 if structure.accelerator else 1, max_steps=_FINISH_STEPS
+    )
 
 
 def _banded(structure: Structure, _: Any) -> bool:
@@ -288,8 +290,7 @@ def _sparse_probation(structure: Structure) -> int:
 
 FORMULAS = Method(_formulas, _dense_plan)
 MANY_SMOOTH_SETS = Method(_many_smooth_sets, _dense_plan)
-FORMULAS_IN_FLOAT64 = Finish(
-    _formulas, _cold_plan, probation=lambda structure: 100, refutes=True)
+FORMULAS_IN_FLOAT64 = Finish(_formulas, _cold_plan, probation=lambda structure: 100, refutes=True)
 POLYHEDRA_WITH_FEW_ROWS = Finish(
     applies=lambda structure, _: (
         structure.polyhedral and not is_one_set(structure) and fits(structure.rows, structure.n)

@@ -113,7 +113,7 @@ class Coordinates(eqx.Module):
             """The set S for the scaled L, whether its parameters are valid, and whether it is empty."""
             core, scaling = member.form.core, member.scaling
             valid = constant(member.set)._valid() & constant(core)._valid() & scaling.valid
-            if not member.form.entrywise:
+            if not isinstance(core, Bounds) or not member.form.entrywise:
                 return Rescaled(core, self.unit, member.gain, member.form.offset), valid, jnp.array(False)
             bounds = rescaled_bounds(core, self.unit * member.gain, member.offset)
             empty = any_true((scaling.rows.ravel() == 0) & ((bounds.lower > 0) | (bounds.upper < 0)).ravel())

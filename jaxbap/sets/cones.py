@@ -26,7 +26,7 @@ def _root(fn: Callable[[Array], Array], low: Array, high: Array) -> Array:
             above = fn(middle) > 0
             return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
-        return sum(lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 8, halve, (low, high))) / 2
+        return jnp.add(*lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 8, halve, (low, high))) / 2
 
     def divide(linear: Callable[[Array], Array], b: Array) -> Array:
         slope = linear(jnp.ones_like(b))

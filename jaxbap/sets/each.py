@@ -89,7 +89,7 @@ class _WeightedSlices(_Slices, Weighted):  # type: ignore[misc]
     pass
 
 
-class _PolyhedralSlices(_WeightedSlices, Polyhedral):
+class _PolyhedralSlices(_WeightedSlices, Polyhedral):  # type: ignore[misc]
     def _pieces(self, x: Array) -> tuple[Form, ...]:
         return tuple(_sliced(piece, len(x)) for piece in self.core._pieces(x[0]))
 

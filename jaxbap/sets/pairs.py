@@ -92,7 +92,8 @@ class _Point(_FixedPairs):
 
 def equations(affine: Affine, layout: Layout) -> ConvexSet:
     """A x = b, where any of the three is complex."""
-    return ComplexImage.of(affine.A, _Point(True, _paired(affine.b)), np.zeros(()), layout)
+    everywhere: Any = np.ones(())
+    return ComplexImage.of(affine.A, _Point(everywhere, _paired(affine.b)), np.zeros(()), layout)
 
 
 class _Embedded(BuiltIn):

@@ -54,7 +54,7 @@ def _multiplier(scaled: Array, ratio: Array) -> Array:
 
 @jax.custom_jvp
 def _diagonal_multiplier(v: Array, q: Array, ratio: Array) -> Array:
-    return _multiplier(jnp.sqrt(q) * v, ratio)
+    return _multiplier((jnp.sqrt(q) * v).ravel(), ratio.ravel())
 
 
 @_diagonal_multiplier.defjvp

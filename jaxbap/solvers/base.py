@@ -75,9 +75,9 @@ class Solver(eqx.Module):
     def step(self, problem: Problem, state: Any) -> Any:
         """One pass of the algorithm's outer loop."""
 
-    def advance(self, problem: Problem, state: Any, steps: int) -> Any:
+    def advance(self, problem: Problem, state: Any, steps: Any) -> Any:
         """What the loop runs between two tests for convergence."""
-        if steps > 1:
+        if isinstance(steps, Array) or steps > 1:
             return lax.fori_loop(0, steps, lambda _, state: self.advance(problem, state, 1), state)
         state = self.step(problem, state)
         if not self.mixes_steps:

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxbap as bap
-from jaxbap.batches import chunks
+from jaxbap.engine.programs import Program
 from tests.helpers import SOLVERS, full
 
 POINTS = np.float32([[0.9, 0.4, 0.1], [0, 0.3, 2]])
@@ -126,18 +126,18 @@ def test_a_batch_exports_with_a_symbolic_size(name):
 
 def test_an_interrupt_stops_a_threaded_batch_within_a_chunk(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-    points, solve, sizes = np.random.default_rng(0).normal(size=(100_003, 32)), chunks._solve_many, []
+    points, solve, sizes = np.random.default_rng(0).normal(size=(100_003, 32)), Program.run, []
     np.testing.assert_allclose(
         bap.project_batch(points, SETS[0], chunk_size=2000), points.clip(0, 0.5), atol=1e-9
     )
 
-    def interrupted(data, *arguments):
-        sizes.append(len(data[0]))
+    def interrupted(program, fn, inputs, *options):
+        sizes.append(len(inputs[0][0]))
         if len(sizes) == 3:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        return solve(data, *arguments)
+        return solve(program, fn, inputs, *options)
 
-    monkeypatch.setattr(chunks, "_solve_many", interrupted)
+    monkeypatch.setattr(Program, "run", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     gc.disable()  # JAX's callback in the collector would swallow the interrupt
     try:

@@ -53,7 +53,9 @@ CASES = {
     "log-sum-exp": lambda t: [bap.Sublevel(formulas.log_sum_exp_below, 1 + t), bap.Box(-1.5, 0.2 + t)],
     "barrier": lambda t: [bap.Sublevel(formulas.log_sum_above, t - 2, start=1.0), bap.Ball(2.5 + t)],
     "beside a cone": lambda t: [bap.Sublevel(formulas.cubes_below, t, 2.0), bap.SecondOrderCone()],
-    "preimage": lambda t: [bap.Preimage(jnp.diff, bap.Sublevel(formulas.entropy_above, 1.5 + t, start=0.3), t)],
+    "preimage": lambda t: [
+        bap.Preimage(jnp.diff, bap.Sublevel(formulas.entropy_above, 1.5 + t, start=0.3), t)
+    ],
     "on": lambda t: [bap.On(np.s_[k::2], bap.Sublevel(formulas.log_sum_exp_below, t - k)) for k in (0, 1)],
 }
 POINT = np.array([1.5, -2, 0.3, 0.9, -0.4, 0.6])

@@ -1,0 +1,52 @@
+"""What compiles again outside `jit`, and what does not."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbap as bap
+from benchmarks import workloads
+from tests.helpers import Compilations, by_daqp
+
+rng = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("size", [5, 1027])
+def test_a_few_points_fewer_and_another_max_steps_compile_nothing(size):
+    w = workloads.dc3(points=size, n=14)
+    whole = bap.solve_batch(w.points, w.sets)
+    with Compilations() as compilations:
+        fewer = bap.solve_batch(*w.first(size - 3)[:2], max_steps=5000)
+    assert compilations.count == 0
+    assert fewer.x.shape == (size - 3, 14) and fewer.duals[0].shape == (size - 3, 7)
+    np.testing.assert_allclose(fewer.x, whole.x[:-3], atol=1e-9)
+
+
+def test_a_limit_as_a_value_is_the_limit_that_jit_knows():
+    w = workloads.polytope(points=1)
+    for steps in (0, 1, 2, 7, 30):
+        plain = bap.solve(w.points[0], w.sets, max_steps=steps)
+        assert (plain.status, plain.steps) == (bap.Status.MAX_STEPS, steps)
+    traced = jax.jit(lambda point: bap.solve(point, w.sets, max_steps=30))(w.points[0])
+    np.testing.assert_allclose(plain.x, traced.x, atol=1e-6)
+
+
+def test_the_path_for_stalled_points_is_compiled_when_one_stalls_and_changes_no_answer():
+    A = -np.diff(np.eye(41), 2, axis=0)
+    sets, easy, hard = bap.Halfspaces(A, 0), np.linspace(-1, 1, 41) ** 2, rng.normal(size=41)
+    before = bap.project(easy, sets)
+    with Compilations() as compilations:
+        np.testing.assert_allclose(bap.project(hard, sets), by_daqp(hard, A, -np.inf, 0), atol=1e-6)
+        np.testing.assert_allclose(bap.project(easy, sets), before, atol=1e-14)
+    assert compilations.count == 1
+
+
+def test_a_repeated_call_notices_each_change():
+    box, point = bap.Box(np.zeros(2), np.ones(2)), np.array([3.0, 3.0])
+    sets, weights = [box, bap.Halfspace([1, 1], 1.5)], np.ones(2)
+    np.testing.assert_allclose(bap.project(point, sets, metric=weights), [0.75, 0.75])
+    weights[0] = 2
+    np.testing.assert_allclose(bap.project(point, sets, metric=weights), [1, 0.5])
+    box.upper[0] = 0.9
+    np.testing.assert_allclose(bap.project(point, sets, metric=weights), [0.9, 0.6])
+    assert bap.solve(point, sets, metric=weights, max_steps=0).status == bap.Status.MAX_STEPS
