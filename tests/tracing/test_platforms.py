@@ -1,0 +1,86 @@
+"""The accelerator's path, run on the CPU. `pytest --accelerator` takes it in all tests."""
+
+import os
+import re
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import isotonic_regression
+
+import jaxbap as bap
+from benchmarks import gpu, mixes, workloads
+from benchmarks.counting import WAITS
+from benchmarks.models import error, reference
+from tests.helpers import assert_slopes, full
+
+rng = np.random.default_rng(0)
+BATCHES = [name for name in workloads.WORKLOADS if not name.endswith("large")]
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in ("portfolio", "safety", "convex-fit") else full(n) for n in BATCHES]
+)
+def test_the_workloads_are_right_in_float32_with_few_waits(name, accelerator):
+    w = workloads.WORKLOADS[name](points=32)
+    counts, program, arguments = gpu.counted(w, "float32", gradient=False)
+    assert counts[WAITS] <= 30
+    for i, x in enumerate(jax.jit(program)(arguments)[0][:3]):
+        assert (
+            error(x, reference(w.points[i], w.for_conic_solvers().sets_of(i), eps=1e-8), w.points[i]) <= 1e-4
+        )
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_projections_in_fixed_steps(dtype, accelerator):
+    Z = rng.normal(size=(200, 6, 5)) * np.logspace(-3, 6, 200)[:, None, None]
+    q, weights = 10 ** rng.uniform(-8, 2, 30), 10 ** rng.uniform(0, 3, (6, 5))
+    tolerance = 100 * np.finfo(dtype).eps
+
+    X = np.array(jax.vmap(bap.Ellipsoid(q).project)(Z.astype(dtype)), float).reshape(200, 30)
+    outside = Z.reshape(200, 30) ** 2 @ q > 1
+    np.testing.assert_allclose(X[outside] ** 2 @ q, 1, rtol=tolerance)
+    np.testing.assert_allclose(X[~outside], Z[~outside].reshape(-1, 30), rtol=tolerance)
+
+    for convex_set in (bap.Simplex(2.0, axis=0), bap.L1Ball()):
+        x = bap.project(Z[70].astype(dtype), convex_set, metric=weights)
+        assert error(x, reference(Z[70], [convex_set], weights), Z[70]) <= max(tolerance, 1e-8)
+    x = bap.project(Z[70].ravel().astype(dtype), bap.Monotone(), metric=weights.ravel())
+    assert error(x, isotonic_regression(Z[70].ravel(), weights=weights.ravel()).x, Z[70]) <= tolerance
+
+
+def test_stacks_step_together(accelerator):
+    centers = 0.3 * rng.normal(size=(3, 8))
+
+    def sets(t):
+        return [
+            *(bap.L1Ball(2.5 + t, c) for c in centers),
+            *(bap.On(np.s_[k::2], bap.Monotone()) for k in (0, 1)),
+        ]
+
+    assert_slopes(2 * rng.normal(size=8), sets)
+
+
+@pytest.mark.parametrize("index", [2, *map(full, range(3, 12))])
+def test_a_random_mix(index, accelerator):
+    assert mixes.failures(0, index, "float32") == []
+
+
+@pytest.mark.skipif("_JAXBAP_PATH" in os.environ, reason="the path is forced")
+@pytest.mark.parametrize("host", ["cpu", "gpu"])
+def test_the_path_follows_the_device_and_not_the_host(host, monkeypatch):
+    """Only an accelerator sorts.
+
+    The path that the host does not expect is traced late, here under two vmaps.
+    """
+    monkeypatch.setattr(jax, "default_backend", lambda: host)
+    jax.clear_caches()
+    sets, points = [bap.L1Ball(2.5, c) for c in 0.3 * rng.normal(size=(3, 6))], rng.normal(size=(2, 3, 6))
+    traced = jax.jit(jax.vmap(lambda D: bap.project_batch(D, sets, throw=False))).trace(points)
+    cpu, cuda = (traced.lower(lowering_platforms=(platform,)) for platform in ("cpu", "cuda"))
+    assert [bool(re.search(r"stablehlo.sort.*\n.*f64", program.as_text())) for program in (cpu, cuda)] == [
+        False,
+        True,
+    ]
+    assert error(cpu.compile()(points)[1, 2], reference(points[1, 2], sets), points[1, 2]) <= 1e-6
+    jax.clear_caches()
