@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment. Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
 
-.PHONY: demo test test-full lint bench notebooks
+.PHONY: demo test test-full lint bench bench-cuda notebooks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m jaxbap
@@ -18,15 +18,24 @@ lint: .venv-test/ready
 	.venv-test/bin/mypy
 
 # Πnet's declared dependencies weigh gigabytes, and the benchmark needs none of them.
-bench: .venv-bench/ready
-	.venv-bench/bin/pip install -q --no-deps pinet-hcnn
-	.venv-bench/bin/python -m benchmarks $(ARGS)
+# ARGS=gpu needs JAX's CUDA compiler, which weighs as much and so has an environment of its own.
+BENCH = $(if $(filter gpu,$(firstword $(ARGS))),gpu,bench)
+bench: .venv-$(BENCH)/ready
+	$(if $(filter bench,$(BENCH)),.venv-bench/bin/pip install -q --no-deps pinet-hcnn)
+	.venv-$(BENCH)/bin/python -m benchmarks $(ARGS)
+
+# On a machine with an NVIDIA GPU.
+bench-cuda: .venv-cuda/ready
+	.venv-cuda/bin/pip install -q --no-deps pinet-hcnn
+	.venv-cuda/bin/python -m benchmarks speed $(ARGS)
 
 notebooks: .venv-notebooks/ready
 	.venv-notebooks/bin/jupyter lab notebooks
 
 EXTRAS_test = [test,lint]
 EXTRAS_bench = [bench]
+EXTRAS_gpu = [gpu]
+EXTRAS_cuda = [bench,gpu]
 EXTRAS_notebooks = [notebooks]
 
 .venv-%/ready: pyproject.toml

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import gpu, mixes, scale, solvers, speed, sweep, training
+from benchmarks import gpu, mixes, scale, solvers, speed, startup, sweep, training
 from benchmarks.workloads import WORKLOADS
 
 COMMANDS = {
     "speed": "the workloads beside the peers (the default)",
     "solvers": "steps and time of every solver",
-    "latency": "warm starts, a single point, and compile time against the number of sets",
+    "latency": "warm starts, and a single point",
+    "startup": "first calls, which compile",
     "scale": f"large problems, with peak memory: {', '.join(scale.CASES)}",
     "gpu": "waits, launches, arithmetic and memory on an H100, counted without one",
     "sweep": "count wrong answers on random problems",
@@ -72,6 +73,7 @@ def main() -> None:
             options.workers,
         ),
         "gpu": lambda: gpu.main(names, options.seed, dtypes, options.count or 256, whole=not options.names),
+        "startup": startup.main,
         "training": training.main,
     }[options.command]()
 

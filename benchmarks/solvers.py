@@ -1,6 +1,5 @@
-"""Steps and time of every solver on every workload; warm starts; latency; compile time."""
+"""Steps and time of every solver on every workload; warm starts; latency."""
 
-import time
 from collections.abc import Sequence
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 import jaxbap as bap
 from benchmarks.peers import POLYHEDRAL, daqp_loop
 from benchmarks.timing import figure, row, table, timed
-from benchmarks.workloads import balls, workload
+from benchmarks.workloads import workload
 
 SOLVERS = {
     "Auto()": bap.Auto(),
@@ -60,9 +59,3 @@ def latency(workloads: Sequence[str], seed: int, n: int | None) -> None:
         ours = timed(lambda one=one, point=point: one(point), 0.3).best
         theirs = figure(timed(daqp_loop(w.first(8)), 0.3).best / 8 * 1e6) if name in POLYHEDRAL else ""
         row(name, f"{cold.steps.mean():.0f}", f"{warm.steps.mean():.0f}", figure(ours * 1e6), theirs)
-
-    table(["balls", "first call, s"])
-    for count in (10, 1000):
-        w, start = balls(seed, points=1, count=count), time.perf_counter()
-        jax.block_until_ready(bap.solve(w.points[0], w.sets))
-        row(f"{count:,}", f"{time.perf_counter() - start:.1f}")

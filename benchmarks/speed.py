@@ -161,6 +161,7 @@ def report(records: Sequence[Record]) -> None:
         ("float32 µs", "float32", "time"),
         ("error", "float32", "error"),
         ("under jit µs", "jit", "time"),
+        ("first call s", "jit", "first"),
         ("jit(vmap) µs", "vmap", "time"),
         ("with gradient µs", "gradient", "time"),
         ("first call s", "gradient", "first"),
