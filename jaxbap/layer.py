@@ -16,9 +16,12 @@ from jaxbap.numerics import tree_map
 from jaxbap.problem.stacks import as_sets
 from jaxbap.sets.composite import _Index
 from jaxbap.sets.entrywise import FixedEntries
+from jaxbap.sets.sublevel import Sublevel
 from jaxbap.solvers.base import Solver, check_solver
 from jaxbap.training.constants import known_value
 from jaxbap.training.frozen import Pin, Sealed, fingerprint
+
+_UNTRAINED = {FixedEntries: "mask", Sublevel: "start"}
 
 
 class _Fixed:
@@ -66,12 +69,14 @@ def _split(tree: Any) -> tuple[Any, Any]:
 
 
 def _weights(sets: Sets) -> tuple[Sets, dict[str, Pin]]:
-    """`sets` with finite leaves, and pins for what cannot be trained: masks, infinities and NaN.
+    """`sets` with finite leaves, and pins for what cannot be trained: masks, starts, infinities and NaN.
 
     Each leaf keeps its place, shape and dtype, on which checkpoints depend.
     """
-    nodes = jax.tree.leaves_with_path(sets, lambda node: isinstance(node, FixedEntries))
-    masks = tuple(f"{keystr(path)}.mask" for path, node in nodes if isinstance(node, FixedEntries))
+    nodes = jax.tree.leaves_with_path(sets, lambda node: type(node) in _UNTRAINED)
+    masks = tuple(
+        f"{keystr(path)}.{_UNTRAINED[type(node)]}" for path, node in nodes if type(node) in _UNTRAINED
+    )
     pins = {}
 
     def weight(path: Any, leaf: Any) -> Any:

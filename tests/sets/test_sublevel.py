@@ -1,5 +1,6 @@
 """Sets from a formula."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -152,3 +153,10 @@ def test_an_empty_set_and_a_missing_start():
 )
 def test_a_diagonal_hessian_is_seen_and_no_other_is_taken_for_one(fn, separable):
     assert bap.Sublevel(fn)._traced(bap.inputs.Layout.of(np.ones(3))).separable == separable
+
+
+def test_weight_decay_moves_a_trainable_layers_floor_but_not_its_start():
+    layer = bap.Projection(entropy_floor(1.0, 4), trainable=True)
+    decayed = jax.tree.map(lambda leaf: leaf / 2 if eqx.is_inexact_array(leaf) else leaf, layer).sets[1]
+    assert decayed.params[0] == 0.5
+    np.testing.assert_array_equal(decayed.start, 0.25)
