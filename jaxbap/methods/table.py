@@ -35,13 +35,13 @@ FINISHES: list[Finish] = [
 MAX_STEPS = 20_000  # Auto's default: the hardest problems that first-order steps solve at all take about this
 
 
-def _method(structure: Structure) -> Method:
+def method_for(structure: Structure) -> Method:
     return next(method for method in METHODS if method.applies(structure))
 
 
 def prepare(solver: Solver, structure: Structure) -> Any:
     """The solver's work on the matrices alone."""
-    return (_method(structure).prepare if isinstance(solver, Auto) else solver.factorise)(structure.blocks)
+    return (method_for(structure).prepare if isinstance(solver, Auto) else solver.factorise)(structure.blocks)
 
 
 def choose(
@@ -50,7 +50,7 @@ def choose(
     """How to run `solver`, and what becomes of the points that stall. Only `Auto` has a finish."""
     if not isinstance(solver, Auto):
         return solver.plan(problem, factors), None
-    plan = _method(structure).plan(problem, structure, factors)
+    plan = method_for(structure).plan(problem, structure, factors)
     finish = next((finish for finish in FINISHES if finish.applies(structure, problem)), None)
     if finish is None and not plan.resumes and not sweeps.is_one_set(structure):
         finish = sweeps.SWEEPS_IN_FLOAT64  # a second-order method never has the last word

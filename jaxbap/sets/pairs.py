@@ -12,9 +12,9 @@ from jax import Array
 from jaxbap.inputs import Layout, has_per_point, is_per_point, is_readable, point_shape
 from jaxbap.numerics import as_pairs, from_pairs, replaced, tree_map
 from jaxbap.sets.balls import Ball, Ellipsoid, GroupBall, Groups, L1Ball
-from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, check_axis, like
+from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, Polyhedral, check_axis, like
 from jaxbap.sets.composite import Preimage
-from jaxbap.sets.entrywise import BoundedPairs, Bounds, FixedEntries
+from jaxbap.sets.entrywise import BoundedPairs, Bounds, Entrywise, FixedEntries
 from jaxbap.sets.linear import Affine, Halfspace, Halfspaces, Hyperplane, Polyhedron, matrix_map
 from jaxbap.sets.maps import Maps, Reshape, Sparse
 from jaxbap.sets.spectral import NuclearBall, PSDCone, SpectralBall
@@ -160,8 +160,7 @@ def on_pairs(convex_set: ConvexSet, layout: Layout) -> ConvexSet:
         case NuclearBall():
             return _Embedded(replaced(s, radius=tree_map(lambda radius: 2 * radius, s.radius)))
         case BuiltIn() | Halfspaces() | Polyhedron():
-            raise TypeError(
-                f"{type(s).__name__} needs an order, which complex numbers lack. To constrain their real "
-                "parts, use Preimage(jnp.real, set)."
-            )
+            ordered = isinstance(s, Entrywise | Polyhedral | Halfspaces | Polyhedron)
+            cause = "needs an order, which complex numbers lack" if ordered else "takes no complex point"
+            raise TypeError(f"{type(s).__name__} {cause}. Preimage(jnp.real, set) constrains the real part.")
     return _Foreign(s)

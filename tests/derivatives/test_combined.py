@@ -1,12 +1,14 @@
 """Derivatives where sets, maps and metrics combine."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxbap as bap
-from benchmarks import mixes
+from benchmarks import kinds, mixes, structures
 from tests.helpers import full
 
 VARIATION = [bap.Preimage(jnp.diff, bap.L1Ball(2)), bap.Ball(2)]
@@ -48,3 +50,8 @@ def test_a_simplex_under_a_factor_covariance(x64):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_random_mix(index, dtype):
     assert not mixes.failures(0, index, dtype)
+
+
+def test_the_mixes_draw_every_kind_of_set():
+    names = " & ".join(structures.structure(0, index).description.split(";")[0] for index in range(120))
+    assert set(re.split(r"[()]+ & | & |[()]+", names)) >= {*kinds.SETS, *kinds.WRAPPERS}
