@@ -6,6 +6,9 @@ from typing import Any
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import wrightomega, xlogy
 
 
 def modelled(model: Callable[..., Any]) -> Callable[[Any], Any]:
@@ -39,3 +42,21 @@ def cubes_below(x: Any, center: Any, limit: Any) -> Any:
 @modelled(lambda x, W, G, limits: W @ cp.square(cp.vec(x, order="C")) + 2 * G @ cp.vec(x, order="C") - limits)
 def quadratics_below(x: Any, W: Any, G: Any, limits: Any) -> Any:
     return W @ x.ravel() ** 2 + 2 * (G @ x.ravel()) - limits
+
+
+def nearest_with_entropy(d: np.ndarray, floor: float) -> np.ndarray:
+    """The nearest distribution with that much entropy, on which conic solvers reach only about five digits.
+
+    Each entry solves x + λ log x = d − ν, where ν gives the sum and λ the entropy.
+    """
+
+    def at(lam: float) -> np.ndarray:
+        def x(nu: float) -> np.ndarray:
+            return lam * wrightomega((d - nu) / lam - np.log(lam)).real
+
+        return x(brentq(lambda nu: x(nu).sum() - 1, d.min() - 2, d.max() + 30 * lam + 1, xtol=1e-15))
+
+    def shortfall(t: float) -> float:
+        return floor + xlogy(x := at(np.exp(t)), x).sum()
+
+    return at(np.exp(-25 if shortfall(-25) < 0 else brentq(shortfall, -25, 12, xtol=1e-13)))

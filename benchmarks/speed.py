@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbap as bap
-from benchmarks.models import error, reference
+from benchmarks.models import error
 from benchmarks.peers import FASTEST, GRADIENT_PEERS, MATRIX_GRADIENT_PEERS, PEERS, Peer
 from benchmarks.timing import figure, row, table, timed
 from benchmarks.workloads import Workload, workload
@@ -96,8 +96,9 @@ def _chosen(call: str, name: str, peers: str) -> list[Peer]:
 
 
 def measure(name: str, w: Workload, seed: int, peers: str) -> Record:
-    checked = 2 if w.points[0].size >= 1000 and name != "birkhoff" else 64
-    exact = [reference(d, w.for_conic_solvers().sets_of(i)) for i, d in enumerate(w.points[:checked])]
+    slow = name in ("cones", "quadratics", "formula")  # for the reference solvers
+    checked = 2 if name.endswith("large") else 16 if slow else 64
+    exact = list(map(w.exact, range(min(checked, len(w.points)))))
     D, size = jnp.asarray(w.points), len(w.points)
     cotangent = jnp.asarray(np.random.default_rng([seed, 1]).normal(size=D.shape))
     record: Record = {"name": name}

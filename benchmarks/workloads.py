@@ -9,6 +9,7 @@ import scipy.sparse
 
 import jaxbap as bap
 from benchmarks import formulas
+from benchmarks.models import reference
 from jaxbap.inputs import is_per_point
 
 
@@ -16,6 +17,16 @@ class Workload(NamedTuple):
     points: np.ndarray
     sets: list[bap.ConvexSet]
     conic: list[bap.ConvexSet] | None = None  # the same sets, in a form that suits conic solvers better
+    solution: Callable[[np.ndarray], np.ndarray] | None = None  # where those solvers are too inexact
+
+    def exact(self, index: int, eps: float = 1e-11) -> np.ndarray:
+        """One point's projection, by code that shares nothing with jaxbap."""
+        point = self.points[index]
+        return (
+            self.solution(point)
+            if self.solution
+            else reference(point, self.for_conic_solvers().sets_of(int(index)), eps=eps)
+        )
 
     def sets_of(self, index: int | slice) -> list[bap.ConvexSet]:
         """The sets of one point, or of a slice of the points."""
@@ -29,7 +40,7 @@ class Workload(NamedTuple):
 
     def first(self, count: int | None) -> "Workload":
         conic = self.conic and self.for_conic_solvers().sets_of(slice(count))
-        return Workload(self.points[:count], self.sets_of(slice(count)), conic)
+        return Workload(self.points[:count], self.sets_of(slice(count)), conic, self.solution)
 
     def for_conic_solvers(self) -> "Workload":
         return Workload(self.points, self.conic or self.sets)
@@ -184,10 +195,9 @@ def as_ellipsoids(w: Workload) -> Workload:
 
 def entropy(seed: int = 0, points: int = 1024, n: int = 100) -> Workload:
     """Distributions with at least 80% of the greatest entropy."""
-    floor = bap.Sublevel(formulas.entropy_above, 0.8 * np.log(n), start=1 / n)
-    return Workload(
-        1 / n + 10 / n * np.random.default_rng(seed).normal(size=(points, n)), [bap.Simplex(), floor]
-    )
+    floor, scores = 0.8 * np.log(n), 1 / n + 10 / n * np.random.default_rng(seed).normal(size=(points, n))
+    sets = [bap.Simplex(), bap.Sublevel(formulas.entropy_above, floor, start=1 / n)]
+    return Workload(scores, sets, solution=lambda d: formulas.nearest_with_entropy(d, floor))
 
 
 def lattice(seed: int = 0, points: int = 256, n: int = 16) -> Workload:

@@ -28,7 +28,7 @@ def test_every_point_converges_to_the_reference(name, dtype):
     assert solutions.x.dtype == dtype
     assert solutions.converged.all()
     for i in [0, 199, *np.argsort(solutions.steps)[-2:]]:
-        exact = reference(w.points[i], w.for_conic_solvers().sets_of(int(i)))
+        exact = w.exact(i)
         assert error(solutions.x[i], exact, w.points[i]) <= (1e-6 if dtype == "float64" else 1e-4)
 
 

@@ -5,8 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import brentq
-from scipy.special import wrightomega, xlogy
 
 import jaxbap as bap
 from benchmarks import formulas
@@ -21,21 +19,6 @@ def entropy_floor(floor, n):
     return [bap.Simplex(), bap.Sublevel(formulas.entropy_above, floor, start=np.full(n, 1 / n))]
 
 
-def by_bisection(d, floor):
-    """Each entry solves x + λ log x = d − ν, where ν gives the sum and λ the entropy."""
-
-    def at(lam):
-        def x(nu):
-            return lam * wrightomega((d - nu) / lam - np.log(lam)).real
-
-        return x(brentq(lambda nu: x(nu).sum() - 1, d.min() - 2, d.max() + 30 * lam + 1, xtol=1e-15))
-
-    def shortfall(t):
-        return floor + xlogy(x := at(np.exp(t)), x).sum()
-
-    return at(np.exp(-25 if shortfall(-25) < 0 else brentq(shortfall, -25, 12, xtol=1e-13)))
-
-
 @pytest.mark.parametrize("dtype", TOLERANCE)
 def test_the_nearest_distribution_with_entropy_above_a_floor(dtype):
     """From floors that are idle, where the answer is on the domain's edge, to nearly the uniform one."""
@@ -46,7 +29,7 @@ def test_the_nearest_distribution_with_entropy_above_a_floor(dtype):
     assert solutions.converged.all()
     assert (solutions.x > 0).all()
     for d, floor, x in zip(points, floors, solutions.x, strict=True):
-        assert error(x, by_bisection(d, floor), d) <= TOLERANCE[dtype]
+        assert error(x, formulas.nearest_with_entropy(d, floor), d) <= TOLERANCE[dtype]
 
 
 CASES = {

@@ -26,9 +26,7 @@ def test_the_workloads_are_right_in_float32_with_few_waits(name, accelerator):
     counts, program, arguments = gpu.counted(w, "float32", gradient=False)
     assert counts[WAITS] <= 30
     for i, x in enumerate(jax.jit(program)(arguments)[0][:3]):
-        assert (
-            error(x, reference(w.points[i], w.for_conic_solvers().sets_of(i), eps=1e-8), w.points[i]) <= 1e-4
-        )
+        assert error(x, w.exact(i, eps=1e-8), w.points[i]) <= 1e-4
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
