@@ -15,8 +15,10 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxbap as bap
+from tests.helpers import full
 
 ROOT = Path(__file__).parent.parent
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MODULES = [importlib.import_module(info.name) for info in pkgutil.walk_packages(bap.__path__, "jaxbap.")]
 EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 PAGES = [
@@ -40,7 +42,9 @@ def test_page(page, capsys):
     assert capsys.readouterr().out == "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [path if path.stem[0] in "135" else full(path) for path in NOTEBOOKS], ids=lambda path: path.stem
+)
 def test_notebook(path):
     def figures(notebook):
         return sum(

@@ -94,6 +94,7 @@ lowered.compile()
 """
 
 
+@pytest.mark.full
 def test_without_throw_a_second_process_hits_the_persistent_cache(tmp_path):
     def hits():
         command = [sys.executable, "-c", CACHED, tmp_path]

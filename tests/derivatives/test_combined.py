@@ -46,7 +46,7 @@ def test_a_simplex_under_a_factor_covariance(x64):
         np.testing.assert_allclose(J, exact, atol=1e-6 if x64 else 1e-3)
 
 
-@pytest.mark.parametrize("index", [3, *map(full, range(28, 40))])
+@pytest.mark.parametrize("index", [2, 11, 12, 16, *map(full, range(28, 40))])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_random_mix(index, dtype):
     assert not mixes.failures(0, index, dtype)

@@ -55,6 +55,7 @@ def test_workloads_in_the_point_and_every_parameter(name, solver):
     assert_derivative(make, 2, SOLVERS[solver])
 
 
+@pytest.mark.full
 def test_maps_closures_sparse_data_and_the_metric():
     rng = np.random.default_rng(10)
     d, A, weights = 2 * rng.normal(size=6), scipy.sparse.random(3, 6, 0.6, rng=rng), rng.uniform(0.5, 2, 6)
