@@ -39,10 +39,7 @@ def _on_one(data: Any, call: CheckedCall, whole: bool) -> Any:
 def _solve_one(
     point: Any, sets: Any, solver: Solver | None, init: Init, whole: bool, **options: Any
 ) -> tuple[Any, CheckedCall]:
-    """A loop of calls on the same sets checks them once.
-
-    Functions may change unseen, so those are left out.
-    """
+    """A loop of calls on the same sets checks them once, unless they hold a function, which may change."""
     point, sets = as_point(point, "point"), as_sets(sets)
     layout, inputs = Layout.of(point), (sets, solver, options)
 
@@ -76,9 +73,7 @@ def _batch(
 ) -> tuple[Any, Any, CheckedCall, int | None, Mesh | None, bool]:
     points = as_point(points, "points")
     if isinstance(points, list) and all(eqx.is_array(row) and row.ndim == 1 for row in points):
-        points = as_array(
-            points, "points", real=False
-        )  # a list of vectors is a batch of them, as a list of lists is
+        points = as_array(points, "points", real=False)  # a list of vectors is a batch of them
     shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
     if () in shapes or len({shape[0] for shape in shapes}) > 1:
         raise ValueError(

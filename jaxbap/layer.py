@@ -21,7 +21,7 @@ from jaxbap.solvers.base import Solver, check_solver
 from jaxbap.training.constants import known_value
 from jaxbap.training.frozen import Pin, Sealed, fingerprint
 
-_UNTRAINED = {FixedEntries: "mask", Sublevel: "start"}
+_UNTRAINED: dict[Any, str] = {FixedEntries: "mask", Sublevel: "start"}
 
 
 class _Fixed:

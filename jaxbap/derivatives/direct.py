@@ -29,10 +29,8 @@ _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diag
 _SOFTNESS = {"float32": 1e-9, "float64": 1e-12}
 _SETTLED = {"float32": 1e-4, "float64": 1e-7}
 _REFINEMENTS = 200
-_LEAST_QUADRICS, _MOST_HESSIANS = (
-    4,
-    2**22,
-)  # fewer are quicker by iteration; the entries of all their Hessians
+_LEAST_QUADRICS = 4  # fewer are quicker by iteration
+_MOST_HESSIANS = 2**22  # the entries of all theirs
 
 
 class Bent(NamedTuple):
@@ -142,6 +140,9 @@ def _refined(
     size = length((b, c * live))
     start = _Refinement(jnp.zeros_like(b), jnp.zeros_like(c), jnp.full_like(size, jnp.inf), jnp.int32(0))
     end = lax.while_loop(lambda s: unsettled(s) & (s.steps < _REFINEMENTS), refine, start)
+    end = end._replace(
+        correction=end.correction + eps(b) * length(end.v)
+    )  # v is huge if there is no solution
     return end.dx, end.v, ~unsettled(end) & jnp.isfinite(end.correction)
 
 
@@ -168,10 +169,8 @@ def _solve(dtype: Any, banded: bool, data: Any) -> tuple[Array, Duals]:
 
 def direct_solver(blocks: tuple[Block, ...], band: Band | None, bent: bool) -> Any:
     """What `where_needed` takes to solve directly, or None if the problem is too large for that."""
-    n, banded = (
-        blocks[0].dimension,
-        band is not None and band.essential and all(block.linear for block in blocks),
-    )
+    n = blocks[0].dimension
+    banded = band is not None and band.essential and all(block.linear for block in blocks)
     rows = sum(len(b) if bent and not b.linear else b.size for b in blocks if b.mixes or not b.linear)
     curved = max((block.size // len(block) for block in blocks if not block.linear and not bent), default=0)
     if not banded and not (dense.fits(rows, n) and curved <= _MOST_EIGENVECTORS):

@@ -1,9 +1,8 @@
 """Implicit derivatives: of the solution, whatever loop found it.
 
-At the solution x = d − Lᵀy and Lx = P(z), where z = Lx + τy for any τ > 0. For a soft set, P is the
-proximal map of its cost, and τ is 1. Let J be the Jacobian of P at z,
-and K = I − J. Let b, a and p be the tangents of d − Lᵀy, Lx and P(z) in the parameters alone. Then dx and the
-tangent u of z solve
+At the solution x = d − Lᵀy and Lx = P(z), where z = Lx + τy for any τ > 0. For a soft set, P is the proximal
+map of its cost, and τ is 1. Let J be the Jacobian of P at z, and K = I − J. Let b, a and p be the tangents of
+d − Lᵀy, Lx and P(z) in the parameters alone. Then dx and the tangent u of z solve
 
     dx + Lᵀ K u / τ = b + Lᵀp / τ,      J u − L dx = a − p,      and τ dy = K u − p.
 

@@ -13,13 +13,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbap.derivatives.direct import Bent, bent_at, direct_solver
 from jaxbap.linalg.band import Band
 from jaxbap.linalg.iterative import LeastSquares, conjugate_residuals, plus
 from jaxbap.linalg.reduction import Reduction
-from jaxbap.numerics import constant, eps, length, nonzero, precise, replaced, select, tree_map
+from jaxbap.numerics import any_in_batch, constant, eps, length, nonzero, precise, replaced, select, tree_map
 from jaxbap.problem.block import Block, entries
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.tracing.lanes import Batch, as_batch, lanes_for
@@ -31,8 +31,8 @@ Sides = tuple[Array, Duals]
 _GOAL = {"float32": 2e-6, "float64": 1e-10}
 _ACCEPTED = {"float32": 3e-5, "float64": 1e-8}
 _LAST_RESORT = 10  # times the accepted residual, where no direct solve can follow
-_STEPS_BEFORE_DIRECT = 300  # about what a direct solve costs
-_ACCELERATOR_STEPS = 64  # the same there, where launches are the cost
+_STEPS_BEFORE_DIRECT = 300, 64  # about what a direct solve costs, on a CPU and on an accelerator
+_ACCELERATOR_STRIDE = 8  # steps between tests there
 
 
 def _pivot(blocks: tuple[Block, ...]) -> int | None:
@@ -53,7 +53,7 @@ class Linearised(eqx.Module):
     converged: Array
     reduction: Reduction | None
     band: Band | None
-    bent: dict[int, Bent]  # by block, if there are many quadrics and the other sets are polyhedral
+    bent: dict[int, Bent]  # by block, if there are many quadrics and the other sets are linear
     pivot: int | None = eqx.field(static=True)
 
     @classmethod
@@ -75,17 +75,8 @@ class Linearised(eqx.Module):
         z = tree_map(lambda Lx, t, y: Lx + t * y, problem.apply(x), taus, y)
         J = [jax.linearize(block.prox, u)[1] for block, u in zip(problem.blocks, z, strict=True)]
         blocks = tuple(replaced(block, set=None) for block in problem.blocks)
-        return cls(
-            blocks,
-            J,
-            taus,
-            problem.stretch,
-            converged,
-            reduction,
-            band,
-            bent_at(*constant((problem, x, y))),
-            pivot,
-        ), z
+        bent = bent_at(*constant((problem, x, y)))
+        return cls(blocks, J, taus, problem.stretch, converged, reduction, band, bent, pivot), z
 
     def K(self, u: Duals) -> Duals:
         return [v - J(v) for J, v in zip(self.J, u, strict=True)]
@@ -159,42 +150,48 @@ def _without_pivot(system: Linearised, b: Array, c: Duals, minimise: Any) -> tup
     return (dx, [v[i] for i in range(len(blocks))]), found
 
 
-@eqx.filter_jit
-def _solved(system: Linearised, b: Array, c: Duals) -> Sides:
-    b, c = select(system.converged, (b, c), tree_map(jnp.zeros_like, (b, c)))
-    duals, alone = entries(system.blocks), len(system.blocks) == 1 and system.pivot is not None
-    direct = None if alone else direct_solver(system.blocks, system.band, bool(system.bent))
-    if direct and system.bent:  # as quick as one of the solver's own steps
-        unknown = tree_map(lambda leaf: jnp.where(system.converged, jnp.nan, leaf), (b, c))
-        return where_needed(
-            system.converged & jnp.isfinite(length((b, c))), unknown, direct, (system, b, c, unknown)
-        )
-    limit = _STEPS_BEFORE_DIRECT if direct else min(200 + 50 * duals, 50_000)
+def _iterated(system: Linearised, b: Array, c: Duals, limits: tuple[int, int]) -> tuple[Sides, Array]:
+    """The result, which is NaN if it is far off, and whether it can be trusted. `limits` are by device."""
     iterate, goal = _without_equalities if system.reduction else _without_pivot, _GOAL[b.dtype.name]
-    lanes = lanes_for(duals, 128 if system.reduction else 32)
+    lanes = lanes_for(entries(system.blocks), 128 if system.reduction else 32)
 
     @precise
-    def iterated(batch: Batch) -> tuple[Sides, LeastSquares]:
-        most, stride = (
-            (min(limit, _ACCELERATOR_STEPS) if direct else limit, 8) if batch.accelerator else (limit, 1)
-        )
-        minimise = functools.partial(conjugate_residuals, goal=goal, limit=most, stride=stride)
+    def in_lanes(batch: Batch) -> tuple[Sides, LeastSquares]:
+        limit, stride = (limits[1], _ACCELERATOR_STRIDE) if batch.accelerator else (limits[0], 1)
+        minimise = functools.partial(conjugate_residuals, goal=goal, limit=limit, stride=stride)
 
-        def one(data: Any) -> tuple[Sides, LeastSquares]:
-            result, found = iterate(*data, minimise)  # type: ignore[call-arg]
+        def one(data: tuple[Linearised, Array, Duals]) -> tuple[Sides, LeastSquares]:
+            result, found = iterate(*data, minimise)
             return result, found._replace(u=None)
 
         return batch.in_tiles(one, batch.count(lanes))
 
-    result, found = as_batch(lambda batch: batch.by_device(iterated), (system, b, c))
-
-    _, residual, singular = found
+    result, (_, residual, singular) = as_batch(lambda batch: batch.by_device(in_lanes), (system, b, c))
     accepted = _ACCEPTED[b.dtype.name]
     passable = singular | (residual <= _LAST_RESORT * accepted)
-    result = tree_map(lambda leaf: jnp.where(passable, leaf, jnp.nan), result)
-    if not direct:
-        return result
     # In float32 an ill-conditioned system looks singular. A metric magnifies what the residual leaves.
-    trusted = (residual * jnp.sqrt(system.stretch) <= accepted) | (singular & (b.dtype == jnp.float64))
-    needed = ~trusted & jnp.isfinite(length((b, c)))
-    return where_needed(needed, result, direct, (system, b, c, result))
+    trusted = (residual * system.stretch <= accepted) | (singular & (b.dtype == jnp.float64))
+    return tree_map(lambda leaf: jnp.where(passable, leaf, jnp.nan), result), trusted
+
+
+@eqx.filter_jit
+def _solved(system: Linearised, b: Array, c: Duals) -> Sides:
+    b, c = select(system.converged, (b, c), tree_map(jnp.zeros_like, (b, c)))
+    alone, finite = len(system.blocks) == 1 and system.pivot is not None, jnp.isfinite(length((b, c)))
+    direct = None if alone else direct_solver(system.blocks, system.band, bool(system.bent))
+    if not direct:
+        most = min(200 + 50 * entries(system.blocks), 50_000)
+        return _iterated(system, b, c, (most, most))[0]
+    if not system.bent:
+        result, trusted = _iterated(system, b, c, _STEPS_BEFORE_DIRECT)
+        return where_needed(~trusted & finite, result, direct, (system, b, c, result))
+
+    # On quadrics the direct solve is the quicker. Iteration is left with the systems that have no solution.
+    unknown = tree_map(lambda leaf: jnp.where(system.converged, jnp.nan, leaf), (b, c))
+    result = where_needed(system.converged & finite, unknown, direct, (system, b, c, unknown))
+    failed = finite & jnp.isnan(result[0][0])
+    return lax.cond(
+        any_in_batch(failed),
+        lambda: select(failed, _iterated(system, b, c, _STEPS_BEFORE_DIRECT)[0], result),
+        lambda: result,
+    )

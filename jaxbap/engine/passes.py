@@ -1,6 +1,6 @@
 """Attempts in turn, until each point of a batch has a verdict or is out of steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxbap.methods.table import choose
 from jaxbap.numerics import any_true, precise, select
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.stacks import matrices_of
+from jaxbap.solvers.base import Plan
 from jaxbap.stopping import Status
 from jaxbap.tracing.lanes import Batch, Lanes, as_batch
 
@@ -34,6 +35,19 @@ class _Loop(NamedTuple):
     passes: Array
 
 
+def _limits(plan: Plan, max_steps: Any) -> tuple[Any, Any, Any]:
+    """The most steps, those of the first pass, and a stride that divides the most.
+
+    Known if `max_steps` is.
+    """
+    xp: Any = jnp if isinstance(max_steps, Array) else np
+    most = plan.max_steps if max_steps is None else xp.where(max_steps < 0, plan.max_steps, max_steps)
+    first = xp.minimum(xp.minimum(plan.patience, xp.maximum(most // 2, _LEAST_BEFORE_FINISH)), most)
+    strides = np.arange(1, plan.stride + 1, dtype=np.int32)
+    stride = xp.where(most % strides == 0, strides, 1).max() if plan.stride > 1 else 1
+    return (most, first, stride) if xp is jnp else (int(most), int(first), int(stride))
+
+
 def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     """Run the solver for as long as its patience lasts, and rescue the point if it stalls."""
     before = carry.progress
@@ -45,37 +59,14 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     )
     plan, finish = choose(task.solver, structure, problem, task.factors)
 
-    xp = jnp if isinstance(task.max_steps, Array) else np
-    most = (
-        plan.max_steps
-        if task.max_steps is None
-        else xp.where(task.max_steps < 0, plan.max_steps, task.max_steps)
-    )
-    most = most if xp is jnp else int(most)
-    first = xp.minimum(xp.minimum(plan.patience, xp.maximum(most // 2, _LEAST_BEFORE_FINISH)), most)
-    strides = np.arange(1, plan.stride + 1, dtype=np.int32)
-    stride = xp.where(most % strides == 0, strides, 1).max() if plan.stride > 1 else 1
+    most, first, stride = _limits(plan, task.max_steps)
     allowance = jnp.minimum(first * _GROWTH**carry.stalls, 2**31 - 2**10).astype(jnp.int32)
     limit = before.steps + carry.going * jnp.minimum(allowance, most - before.steps)
     resumed = task.patient and (plan.resumes or plan.solver.superlinear)
     duals = start if warm or resumed else None  # a cold start has less code
-    stint = Stint(
-        problem,
-        plan,
-        stride if isinstance(stride, Array) else int(stride),
-        duals,
-        before.steps,
-        limit,
-        carry.stalls == 0,
-    )
-    after = report(
-        task,
-        before,
-        coordinates,
-        problem,
-        run_in_lanes(stint, batch.size > 1, batch.accelerator),
-        finish is None,
-    )
+    stint = Stint(problem, plan, stride, duals, before.steps, limit, carry.stalls == 0)
+    outcome = run_in_lanes(stint, batch.size > 1, batch.accelerator)
+    after = report(task, before, coordinates, problem, outcome, last_resort=finish is None)
 
     stalled = carry.going & (after.status == Status.MAX_STEPS)
     if task.patient and (finish is not None or not problem.is_one_projection):

@@ -55,7 +55,8 @@ class Program:
         leaves, structure = jax.tree.flatten(call)
         self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self.kind = _kind(structure, others, tuple(a.shape if eqx.is_array(a) else type(a) for a in leaves))
+        types: Any = tuple(a.shape if eqx.is_array(a) else type(a) for a in leaves)
+        self.kind = _kind(structure, others, types)
 
     def run(self, fn: Callable[..., Any], data: Any, *options: Any, lazily: bool = True) -> Any:
         """`fn(data, call, *options)`. Auto seldom stalls, so it first tries nothing but the first pass."""

@@ -108,9 +108,7 @@ def _is_large(stack: Stack) -> bool:
 class Sparsity(NamedTuple):
     stacks: tuple[Stack, ...]  # in which mostly zero matrices have become sparse, if that pays
     band: Band | None = None
-    unbanded: bool = (
-        False  # whether the rows are sparse, but their pattern is traced or their factor too large
-    )
+    unbanded: bool = False  # whether the rows are sparse, but their pattern traced or their factor too large
 
 
 def with_band(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Sparsity:

@@ -15,10 +15,8 @@ from jaxbap.sets.base import Nature
 from jaxbap.solvers.base import Plan, Reading, Solver, State
 from jaxbap.tracing.cholesky import positive_solver
 
-_MOST_VARIABLES, _MOST_ENTRIES = (
-    1024,
-    2**23,
-)  # the latter of variables times duals: a step then takes about 0.1 s
+_MOST_VARIABLES = 1024
+_MOST_ENTRIES = 2**23  # variables times duals: a step then takes about 0.1 s
 _FIRST_SIGMA = 30  # mild enough for Newton's method to converge from far away
 _GOOD_RATE = 0.05  # σ grows until the residual falls by this a step
 _INNER_STEPS, _BISECTIONS = 30, 50

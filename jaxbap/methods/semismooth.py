@@ -102,9 +102,7 @@ class Semismooth(Solver):
             if self.gram is None
             else positive_solver(self.gram + jnp.diag(softness))
         )
-        released = apply(
-            self.rows, free * adjoint(self.rows, y * ~active)
-        )  # as the idle rows' multipliers go to 0
+        released = apply(self.rows, free * adjoint(self.rows, y * ~active))  # as idle multipliers go to 0
         direction = jnp.where(active, solve(unmet + released), -y)
 
         condition = jnp.sqrt(jnp.abs(direction @ (active * (unmet + released)))) / nonzero(length(unmet))

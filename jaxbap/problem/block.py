@@ -14,9 +14,9 @@ from jaxbap.numerics import map_stacked
 from jaxbap.sets.balls import SecondOrderCone
 from jaxbap.sets.base import Nature, Polyhedral, Quadric, Weighted
 from jaxbap.sets.entrywise import Bounds
+from jaxbap.sets.inequalities import Inequalities, SeparableInequalities
 from jaxbap.sets.maps import Maps, Matrix, Sparse, apply, as_sparse, densify, transpose
 from jaxbap.sets.penalty import Penalty
-from jaxbap.sets.smooth import Inequalities, SeparableInequalities
 
 _LEAST_SMOOTH_CONE = 6
 

@@ -15,6 +15,7 @@ from jaxbap.problem.stacks import Stack
 from jaxbap.problem.whitening import Whitening, whiten
 from jaxbap.sets.base import ConvexSet, Form, Nature, Polyhedral, Weighted
 from jaxbap.sets.composite import is_linear
+from jaxbap.sets.inequalities import Inequalities
 from jaxbap.sets.maps import (
     Function,
     Maps,
@@ -30,7 +31,6 @@ from jaxbap.sets.maps import (
     unsliced,
 )
 from jaxbap.sets.penalty import Penalty
-from jaxbap.sets.smooth import Inequalities
 
 # Linear sets become dense rows up to these numbers of entries.
 ALWAYS_DENSE = 2**18

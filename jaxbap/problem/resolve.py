@@ -15,9 +15,9 @@ from jaxbap.sets.balls import Ellipsoid
 from jaxbap.sets.base import BuiltIn, ConvexSet
 from jaxbap.sets.composite import Custom, On, Preimage
 from jaxbap.sets.each import Each
+from jaxbap.sets.inequalities import Inequalities
 from jaxbap.sets.linear import Affine
 from jaxbap.sets.pairs import ComplexImage, equations, on_pairs
-from jaxbap.sets.smooth import Inequalities
 from jaxbap.sets.soft import Soft
 from jaxbap.sets.sublevel import Sublevel
 from jaxbap.tracing.functions import trace_function

@@ -170,21 +170,18 @@ def _project(rows: Rows, stride: int) -> tuple[Array, Array, Array]:
         )
         z, r, squares = _candidate(A, s.basis, row, sign)
         room = (
-            jnp.maximum(s.multipliers, 0)
-            if caps is None
-            else jnp.maximum(jnp.where(r > 0, s.multipliers, _room(rows, s, s.multipliers)), 0)
+            s.multipliers if caps is None else jnp.where(r > 0, s.multipliers, _room(rows, s, s.multipliers))
         )
         moving = (r if caps is None else jnp.abs(r)) > eps(r) ** 0.8
-        ratio, blocker, rate = _best(jnp.where(moving, -room / jnp.abs(r), -jnp.inf), r)
+        ratio, blocker, rate = _best(jnp.where(moving, -jnp.maximum(room, 0) / jnp.abs(r), -jnp.inf), r)
         full = jnp.where(squares > 0, gap / nonzero(squares), jnp.inf)
         own = jnp.inf if caps is None else _take(caps, row[None])[0] - s.pending
         t = jnp.minimum(jnp.minimum(full, -ratio), own)
-        # The worst violation is rounding if it is tiny, or that of an active row. An infinite step is a dead
-        # end.
+        # The worst violation is rounding if it is tiny, or an active row's. An infinite step is a dead end.
         done = s.done | ~(gap > 2 * eps(gap) * size) | (s.basis.row == row).any(0) | jnp.isinf(t)
         t = jnp.where(done, 0, t)
-        add = (t == full) & ~done
-        drop = (t == -ratio) & ~add & ~done
+        add = (full <= jnp.minimum(-ratio, own)) & ~done
+        drop = (-ratio <= own) & ~add & ~done
         basis, slot = _exchanged(s.basis, add, drop, (row, sign, z, r), blocker)
         multipliers = jnp.where(slot, add * (s.pending + t), s.multipliers - t * r)
         turned = s.turned
@@ -199,16 +196,8 @@ def _project(rows: Rows, stride: int) -> tuple[Array, Array, Array]:
 
     slots, zeros = _numbers(point), jnp.zeros_like(point)
     identity, none = (slots == slots[:, None]).astype(A.dtype), jnp.zeros_like(slots[0])
-    start = _Search(
-        _Basis(identity, 0 * identity, 0 * slots - 1, zeros),
-        point,
-        zeros,
-        none,
-        zeros[0],
-        none > 0,
-        none,
-        None if caps is None else jnp.zeros_like(caps),
-    )
+    basis, turned = _Basis(identity, 0 * identity, 0 * slots - 1, zeros), tree_map(jnp.zeros_like, caps)
+    start = _Search(basis, point, zeros, none, zeros[0], none > 0, none, turned)
     start = start if guess is None else _guessed(rows, start)
     most = _PIVOTS_A_VARIABLE * (len(point) + (0 if caps is None else len(caps)))
     end = repeat(lambda s: jnp.any(~s.done & (s.pivots < most)), pivot, start, stride)

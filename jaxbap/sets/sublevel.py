@@ -12,7 +12,7 @@ from jaxbap.inputs import Layout, check_order, is_per_point, is_readable, parame
 from jaxbap.numerics import as_pairs, is_complex, tree_map
 from jaxbap.sets.base import ConvexSet, check_fits, project_by_solving
 from jaxbap.sets.composite import as_params
-from jaxbap.sets.smooth import Inequalities, SeparableInequalities
+from jaxbap.sets.inequalities import Inequalities, SeparableInequalities
 from jaxbap.tracing.functions import Traced, trace_function
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxbap as bap
 from benchmarks import kinds, mixes, structures
-from tests.helpers import full
+from tests.helpers import assert_slopes, full
 
 VARIATION = [bap.Preimage(jnp.diff, bap.L1Ball(2)), bap.Ball(2)]
 
@@ -46,7 +46,7 @@ def test_a_simplex_under_a_factor_covariance(x64):
         np.testing.assert_allclose(J, exact, atol=1e-6 if x64 else 1e-3)
 
 
-@pytest.mark.parametrize("index", [2, 11, 12, 16, *map(full, range(28, 40))])
+@pytest.mark.parametrize("index", [2, 11, 12, 16, full(125), *map(full, range(28, 40))])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_random_mix(index, dtype):
     assert not mixes.failures(0, index, dtype)
@@ -55,3 +55,23 @@ def test_a_random_mix(index, dtype):
 def test_the_mixes_draw_every_kind_of_set():
     names = " & ".join(structures.structure(0, index).description.split(";")[0] for index in range(120))
     assert set(re.split(r"[()]+ & | & |[()]+", names)) >= {*kinds.SETS, *kinds.WRAPPERS}
+
+
+@pytest.mark.parametrize("metric", ["none", full("weights"), full("matrix"), full("float32")])
+def test_many_quadrics(metric):
+    rng = np.random.default_rng(1)
+    centers, F = 0.5 * rng.normal(size=(4, 6)), rng.normal(size=(6, 6))
+    W = {"weights": rng.uniform(0.1, 3, 6), "matrix": F @ F.T + np.eye(6)}.get(metric)
+
+    def sets(t):
+        balls = [bap.Ball(np.linalg.norm(c) + 0.2 + t, c * (1 - t)) for c in centers]
+        return [*balls, bap.Ellipsoid((1 + t) * F @ F.T), bap.Hyperplane(F[0], t), bap.Box(-0.3, 0.3 + t)]
+
+    assert_slopes(3 * rng.normal(size=6), sets, W, dtype=np.float32 if metric == "float32" else np.float64)
+
+
+def test_identical_balls_share_a_derivative():
+    def project(radius):
+        return bap.project(np.array([3.0, 4.0]), [bap.Ball(radius), *[bap.Ball(jnp.ones(()))] * 3])
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(project))(1.0), [0.15, 0.2], atol=1e-6)
