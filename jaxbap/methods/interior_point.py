@@ -19,7 +19,7 @@ from jaxbap.linalg.dense import Dense, added, fits, lanes
 from jaxbap.linalg.system import IDLE, System
 from jaxbap.methods.method import Finish, Method, Structure
 from jaxbap.methods.sweeps import is_one_set
-from jaxbap.numerics import dot, eps, length, nonzero, select
+from jaxbap.numerics import any_true, dot, eps, length, nonzero, select
 from jaxbap.problem.block import Block, entries
 from jaxbap.problem.cones import Cones
 from jaxbap.problem.curved import Curved, Expansion
@@ -125,8 +125,8 @@ class InteriorPoint(Solver):
         )
         violation = 0 if caps is None else jnp.maximum(-s - (caps - lam), 0)
         unmet = jnp.abs(jnp.where(sided, jnp.minimum(s + violation, lam), equal * s)).max()
-        floor = functools.reduce(jnp.maximum, (far for _, far in anchored), jnp.maximum(unmet, eps(x)))
-        floor *= _COLD_MARGIN if self.cold else 1
+        unmet = functools.reduce(jnp.maximum, (far for _, far in anchored), unmet)
+        floor = jnp.maximum(unmet, eps(x)) * (_COLD_MARGIN if self.cold else 1)
         s = jnp.where(sided, jnp.maximum(s, floor), 1)
         lam = sided * jnp.maximum(lam, floor**2 / s)
         if caps is not None:
@@ -134,7 +134,11 @@ class InteriorPoint(Solver):
             lacking = jnp.where(paired[2:], jnp.maximum(caps - lam, eps(x) * caps), 0)
             lam = jnp.concatenate([lam, lacking])
             s = jnp.where(paired, jnp.maximum(jnp.concatenate([s, violation]), floor**2 / lam), 1)
-        return _State(x, s, lam, equal * given, anchors, *jnp.full(2, jnp.inf, x.dtype))
+        # A point that is inside is its own answer. At zero no other would do, since the tolerance is
+        # relative.
+        inside = (unmet == 0) & ~any_true(given != 0)
+        error = jnp.where(inside, 0, jnp.inf).astype(x.dtype)
+        return _State(x, s, lam * ~inside, equal * given, anchors, error, error)
 
     def step(self, problem: Problem, state: _State) -> _State:
         (x, s, lam, nu, anchors, _, _), (bounds, paired, equal, caps, give) = state, self._sides()
@@ -198,7 +202,7 @@ class InteriorPoint(Solver):
         error += length(rx) if any(curved.kinked for curved in self.curved) else 0
         new = _State(x + t * dx, s, lam, nu + t * dnu, [f.anchor for f in followed], residual, error)
         failed = state._replace(residual=jnp.where(jnp.isnan(astray), jnp.nan, state.residual))
-        return select(jnp.isfinite(error + length(dx)), new, failed)
+        return select(state.error == 0, state, select(jnp.isfinite(error + length(dx)), new, failed))
 
     @property
     def _anchored(self) -> bool:

@@ -65,20 +65,17 @@ class Smooth(eqx.Module):
         return jnp.isfinite(self.normal(beyond, jnp.ones(self.core.fn.result.size, v.dtype)))
 
     def first(self, target: Array) -> Array:
-        """A point of the domain: the start; or else the origin or `target`, whichever is lower."""
-        if self.core.start is not None:
-            return (jnp.broadcast_to(self.core.start, self.shape) / self.scale).ravel()
+        """A point of the domain: `target` if it is inside; else the start, or the lower of it and 0."""
 
         def height(v: Array) -> Array:
             values = self(v)
-            return jnp.where(
-                jnp.isfinite(values.sum() + self.normal(v, jnp.ones_like(values)).sum()),
-                values.max(),
-                jnp.inf,
-            )
+            finite = jnp.isfinite(values.sum() + self.normal(v, jnp.ones_like(values)).sum())
+            return jnp.where(finite, values.max(), jnp.inf)
 
-        origin, own = jax.vmap(height)(jnp.stack([0 * target, target]))
-        return jnp.where(origin < own, 0, target)
+        start = self.core.start
+        other = 0 * target if start is None else (jnp.broadcast_to(start, self.shape) / self.scale).ravel()
+        own, others = jax.vmap(height)(jnp.stack([target, other]))
+        return jnp.where((own <= 0) | ((own <= others) & (start is None)), target, other)
 
     def held_back(self, v: Array, move: Array, multipliers: Array) -> Array:
         """`move`, with each entry whose gradient would not be finite stopped just short of that.

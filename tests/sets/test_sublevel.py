@@ -92,6 +92,16 @@ def test_its_own_projection_at_any_distance_and_on_the_domains_edge(dtype):
             assert error(x, reference(d, [convex_set]), d) <= TOLERANCE[dtype]
 
 
+def test_a_point_inside_stays_even_at_zero():
+    points = np.array([[0.0, 0], [0.1, -0.2]])
+    solutions = bap.solve_batch(
+        points, [bap.Sublevel(formulas.cubes_below, 0.1, 1.0, start=0.3), bap.Box(-1, 1)]
+    )
+    assert solutions.converged.all()
+    np.testing.assert_array_equal(solutions.x, points)
+    assert not np.any(solutions.duals)
+
+
 def saddle(x):
     return x[0] * x[1] + x[0] - 1
 
