@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -159,6 +160,19 @@ def any_in_batch(flag: Array) -> Array:
 @any_in_batch.def_vmap
 def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag), False
+
+
+def linear_solve(product: Callable[[T], T], b: T, solve: Callable[[T], T], transposed: Callable[[T], T]) -> T:
+    """`lax.custom_linear_solve` on one flat vector.
+
+    JAX fails on a pytree of which only a part has a tangent.
+    """
+    flat, unravel = ravel_pytree(b)
+
+    def on_flat(fn: Callable[[T], T]) -> Callable[..., Array]:
+        return precise(lambda *arguments: ravel_pytree(fn(unravel(arguments[-1])))[0])
+
+    return unravel(lax.custom_linear_solve(on_flat(product), flat, on_flat(solve), on_flat(transposed)))
 
 
 def largest_eigenvalue(apply: Callable[[Array], Array], size: int, dtype: Any, steps: int = 30) -> Array:

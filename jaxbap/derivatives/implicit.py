@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.derivatives.linearised import Linearised
-from jaxbap.numerics import constant, eps, is_real, precise, select, tree_map
+from jaxbap.numerics import constant, eps, is_real, linear_solve, precise, select, tree_map
 from jaxbap.problem.coordinates import Coordinates, MeasuredSets
 from jaxbap.problem.problem import Duals, Problem
 from jaxbap.problem.tolerance import Tolerance
@@ -51,9 +51,8 @@ def _(primals: Any, tangents: Any) -> Any:
     values, moved = eqx.filter_jvp(parts, (problem,), (tangents[0],))
     b, a, p = tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
     b += problem.adjoint(system.over_tau(p))
-    sides = b, tree_map(lambda a, p: a - p + 0 * b[0], a, p)  # JAX transposes only if each side is a tangent
-    dx, u = lax.custom_linear_solve(
-        system.product, sides, lambda _, r: system.solve(r), lambda _, r: system.solve_transposed(r)
+    dx, u = linear_solve(
+        system.product, (b, tree_map(jnp.subtract, a, p)), system.solve, system.solve_transposed
     )
     return (x, y), (dx, system.over_tau(tree_map(jnp.subtract, system.K(u), p)))
 

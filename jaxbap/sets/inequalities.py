@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import constant, dot, eps, length, nonzero, norm, precise, select
+from jaxbap.numerics import constant, dot, eps, length, linear_solve, nonzero, norm, precise, select
 from jaxbap.sets.base import BuiltIn, Nature
 from jaxbap.sets.smooth import Smooth, is_convex, times
 from jaxbap.tracing.cholesky import positive_solver
@@ -132,10 +132,9 @@ def _(primals: Any, tangents: Any) -> Any:
     H, G = f.curvature(v, lam, d - v, eps(d) ** -2), jnp.where(active[:, None], f.jacobian(v), 0)
     solve = _solver(*constant((H, G, softness)))
     sides = (jnp.zeros_like(d) if a is None else a), (jnp.zeros_like(lam) if b is None else b)
-    dv, dlam = lax.custom_linear_solve(
+    dv, dlam = linear_solve(
         lambda u: (u[0] + times(H, u[0]) + u[1] @ G, G @ u[0] - softness * u[1]),
-        (sides[0] + 0 * sides[1][0], sides[1] + 0 * sides[0][0]),
-        precise(lambda _, r: solve(*r)),
-        symmetric=True,
+        sides,
+        *[lambda r: solve(*r)] * 2,
     )
     return found, (dv, dlam, jnp.zeros_like(s))

@@ -20,6 +20,8 @@ from tests.helpers import by_daqp, full
 @pytest.mark.parametrize("name", [name if name == "QSCRS8" else full(name) for name in NAMES])
 def test_maros_meszaros_problems_and_a_planted_contradiction(data, name):
     point, A, lower, upper, exact = load(data, name)
+    if np.isinf(upper[np.diff(A.indptr) > 1]).all():
+        A, lower, upper = -A, -upper, -lower
     row = A[[np.argmax(np.isfinite(upper) * np.diff(A.indptr))]]
     limit = upper[np.argmax(np.isfinite(upper) * np.diff(A.indptr))]
 
