@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     exact: Array  # see `is_exact`
     evidence: Duals  # the duals that bound the distance best: y, or those that contradict each other
     support: Array  # of `evidence`
+    state: Any = None  # the solver's, if the stint had one to `resume`
 
     @classmethod
     def unknown(cls, problem: Problem, steps: Array) -> "Outcome":
@@ -49,6 +50,7 @@ class Stint(NamedTuple):
     steps: Array
     limit: Array
     on_probation: Array
+    resume: tuple[Array, Any] | None = None  # whether to go on from a state in place of `start`, and that
 
 
 class _Run(NamedTuple):
@@ -65,7 +67,10 @@ def _begin(stint: Stint) -> _Run:
     status = jnp.where(any_true(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS)
     status = jnp.where(problem.valid, status, Status.INVALID).astype(jnp.int32)
     going = (status == Status.MAX_STEPS) & (stint.steps + stint.stride <= stint.limit)
-    return _Run(stint.plan.solver.init(problem, stint.start), unknown, unknown, stint.steps, status, going)
+    state = stint.plan.solver.init(problem, stint.start)
+    return _Run(
+        select(*stint.resume, state) if stint.resume else state, unknown, unknown, stint.steps, status, going
+    )
 
 
 def _ray(stint: Stint, state: Any) -> tuple[Ray, Array] | None:
@@ -101,7 +106,9 @@ def _end(stint: Stint, run: _Run) -> Outcome:
         is_exact(stint.problem, stint.plan, run.residual),
         jnp.where(run.steps > stint.steps, support, jnp.inf),
     )
-    outcome = Outcome(x, y, run.status, run.steps, run.residual, exact, y, support)
+    outcome = Outcome(
+        x, y, run.status, run.steps, run.residual, exact, y, support, stint.resume and run.state
+    )
     # Float32 cannot tell a contradiction from a thin angle.
     ray = _ray(stint, run.state) if x.dtype == jnp.float64 or not stint.plan.probation else None
     return outcome.refuted(*ray) if ray else outcome
@@ -133,4 +140,5 @@ def run_in_lanes(stint: Stint, vmapped: bool, accelerator: bool) -> Outcome:
             return batch.in_tiles(run_alone, count)
         return batch.map(_end, drain(batch, _advance, lambda run: run.going, batch.map(_begin), count))
 
-    return as_batch(run, stint, Outcome.unknown(problem, stint.steps) if vmapped else None)
+    like = Outcome.unknown(problem, stint.steps)._replace(state=stint.resume and stint.resume[1])
+    return as_batch(run, stint, like if vmapped else None)

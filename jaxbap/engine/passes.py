@@ -28,6 +28,13 @@ class _Carry(NamedTuple):
     progress: Progress
     stalls: Array
     going: Array
+    state: Any  # of a solver that keeps more than its duals, so that a stall does not change its iterates
+
+    @classmethod
+    def starting(cls, task: Task, duals: Duals) -> "_Carry":
+        progress = Progress.starting(task, duals)
+        state = task.solver.init(set_up(task, progress)[1], None) if task.solver.mixes_steps else None
+        return cls(progress, jnp.int32(0), jnp.array(True), state)
 
 
 class _Loop(NamedTuple):
@@ -64,7 +71,8 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
     limit = before.steps + carry.going * jnp.minimum(allowance, most - before.steps)
     resumed = task.patient and (plan.resumes or plan.solver.superlinear)
     duals = start if warm or resumed else None  # a cold start has less code
-    stint = Stint(problem, plan, stride, duals, before.steps, limit, carry.stalls == 0)
+    resume = carry.state and (before.status == Status.MAX_STEPS, carry.state)
+    stint = Stint(problem, plan, stride, duals, before.steps, limit, carry.stalls == 0, resume)
     outcome = run_in_lanes(stint, batch.size > 1, batch.accelerator)
     after = report(task, before, coordinates, problem, outcome, last_resort=finish is None)
 
@@ -74,7 +82,8 @@ def _one_pass(task: Task, carry: _Carry, warm: bool, batch: Batch) -> _Carry:
         after = rescue(task, after, stalled, finish, lanes, most, shared)
     stalled &= after.status == Status.MAX_STEPS
     going = (after.status == AGAIN) | (stalled & plan.resumes & (allowance < most))
-    return select(carry.going, _Carry(after, carry.stalls + stalled, going & (after.steps < most)), carry)
+    new = _Carry(after, carry.stalls + stalled, going & (after.steps < most), outcome.state)
+    return select(carry.going, new, carry)
 
 
 def settle(task: Task, duals: Duals, warm: bool, vmapped: bool) -> Progress:
@@ -92,7 +101,7 @@ def settle(task: Task, duals: Duals, warm: bool, vmapped: bool) -> Progress:
         def going(loop: _Loop) -> Array:
             return any_true(loop.carry.going) & (loop.passes < _MOST_PASSES)
 
-        first = batch.map(lambda data: _Carry(Progress.starting(*data), jnp.int32(0), jnp.array(True)))
+        first = batch.map(lambda data: _Carry.starting(*data))
         start = _Loop(first, jnp.int32(0))
         return (lax.while_loop(going, one_pass, start) if patient else one_pass(start)).carry.progress
 

@@ -127,3 +127,11 @@ def test_warm_starts_cross_solvers_and_survive_changes_to_the_sets():
 def test_plain_averaging_gets_a_million_steps(solver):
     touching = [bap.Ball(1, [-1, 0]), bap.Ball(1, [1, 0])]
     assert bap.solve([0.0, 1.0], touching, solver).steps == 1_000_000
+
+
+def test_a_look_for_a_contradiction_does_not_change_the_iterates():
+    point, sets = [0.3, 2.0], [bap.Ball(1, [-0.999, 0]), bap.Ball(1, [0.999, 0]), bap.Box(-1, 1)]
+    solver, steps = bap.APG(restart=False), 300
+    solutions = bap.solve_batch([point] * 2, sets, solver, max_steps=steps)
+    np.testing.assert_array_equal(solutions.steps, steps)
+    np.testing.assert_allclose(solutions.x[1], bap.trace(point, sets, solver, steps=steps).x[-1], atol=1e-9)
