@@ -104,6 +104,12 @@ class TinyPivoting(Pivoting):
         found = state._replace(x=x, multipliers=multipliers, pivots=pivots)
         return select(jnp.isfinite(length((x, multipliers))), found, state)  # a breakdown is only a stall
 
+    def read(self, problem: Problem, state: _State) -> Reading:
+        """More than rounding is left only by a row that seemed to depend on others, at a thin angle."""
+        now = super().read(problem, state)
+        noise = 8 * eps(state.x) * (problem.size * problem.stretch + now.duals)
+        return now._replace(defect=now.defect + jnp.where(now.residual > noise, jnp.inf, 0))
+
 
 def _fits(structure: Structure, _: Any) -> bool:
     small = dense.fits(structure.duals, structure.n)
