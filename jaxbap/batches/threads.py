@@ -17,7 +17,7 @@ from jaxbap.solvers.auto import Auto
 from jaxbap.tracing.devices import for_thread
 from jaxbap.tracing.platforms import expects_accelerator
 
-_LEAST_POINTS, _LEAST_ENTRIES = 16, 2**15  # to be worth a thread
+_LEAST_POINTS, _LEAST_ENTRIES = 16, 2**14  # to be worth a thread
 
 
 def _may_wait_for_threads(call: CheckedCall) -> bool:
