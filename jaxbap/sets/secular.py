@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import eps, nonzero, opaque, precise, sums
+from jaxbap.numerics import eps, nonzero, precise, sums
 from jaxbap.tracing.platforms import either
 
 _GRID = 32
@@ -89,13 +89,13 @@ def _(primals: Any, tangents: Any) -> Any:
     u, mu = onto_ellipsoid(v, Q, w, V)
     top = nonzero(w[-1])
 
-    def solve(_: Any, r: Array) -> Array:
-        # Under two vmaps, XLA's GPU compiler fails on these products if it may fuse them with their
-        # neighbours.
-        return opaque(jnp.inner(opaque(opaque(r @ V) / (1 + mu * w / top)), V))
-
     def inverse(b: Array) -> Array:
-        return lax.custom_linear_solve(lambda a: a + mu * (a @ Q / top), b, solve, symmetric=True)
+        return lax.custom_linear_solve(
+            lambda a: a + mu * (a @ Q / top),
+            b,
+            lambda _, r: jnp.inner(r @ V / (1 + mu * w / top), V),
+            symmetric=True,
+        )
 
     normal, dnormal = u @ Q / top, u @ dQ / top
     free, along = inverse(dv - mu * dnormal), inverse(normal)
