@@ -18,7 +18,9 @@ class Cones(Curved):
 
     def __init__(self, block: Block) -> None:
         S, self.block = block.set, block
-        self.offset = jnp.zeros(()) if S.offset is None else S.offset / (S.unit * S.gain)[:, None]
+        self.offset = (
+            jnp.zeros((), S.unit.dtype) if S.offset is None else S.offset / (S.unit * S.gain)[:, None]
+        )
         self.L = block.matrix().reshape(*block.shape, -1)
         self.grams = self.L[:, :-1].mT @ self.L[:, :-1]
 

@@ -105,3 +105,11 @@ def test_balls_that_are_a_point_everything_or_idle(radius):
     np.testing.assert_allclose(
         bap.project(np.ones(5), sets), centers[0] if radius == 0 else np.ones(5), atol=1e-6
     )
+
+
+def test_cones_under_a_matrix_metric_keep_the_points_precision():
+    sets = [bap.On(np.roll(np.arange(6), k), bap.SecondOrderCone()) for k in range(4)]
+    solution = jax.eval_shape(
+        lambda point: bap.solve(point, sets, metric=np.eye(6) + 0.1), np.ones(6, np.float32)
+    )
+    assert solution.x.dtype == np.float32
