@@ -73,9 +73,12 @@ def _weights(sets: Sets) -> tuple[Sets, dict[str, Pin]]:
 
     Each leaf keeps its place, shape and dtype, on which checkpoints depend.
     """
-    nodes = jax.tree.leaves_with_path(sets, lambda node: type(node) in _UNTRAINED)
+    nodes = jax.tree.leaves_with_path(sets, lambda node: isinstance(node, tuple(_UNTRAINED)))
     masks = tuple(
-        f"{keystr(path)}.{_UNTRAINED[type(node)]}" for path, node in nodes if type(node) in _UNTRAINED
+        f"{keystr(path)}.{field}"
+        for path, node in nodes
+        for kind, field in _UNTRAINED.items()
+        if isinstance(node, kind)
     )
     pins = {}
 

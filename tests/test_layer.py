@@ -280,3 +280,11 @@ def test_sets_train_in_linen():
     params = jax.jit(Model().init)(KEY, jnp.ones(2))
     grads = jax.jit(jax.grad(lambda params: missing(functools.partial(Model().apply, params))))(params)
     assert jax.tree.structure(ball()).unflatten(grads["params"]["sets"]).sets[0].radius == pytest.approx(-1)
+
+
+def test_a_subclass_keeps_its_mask_out_of_training():
+    class Pinned(bap.FixedEntries):
+        pass
+
+    layer = bap.Projection(Pinned([1.0, 0.0], [2.0, 3.0]), trainable=True)
+    np.testing.assert_array_equal(jax.tree.map(lambda leaf: leaf / 2, layer).sets[0].mask, [1, 0])
