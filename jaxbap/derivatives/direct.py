@@ -97,15 +97,15 @@ def _diagonalised(block: Block, J: Any, tau: Array, c: Array, banded: bool) -> _
             lambda v, _: v.reshape(c.shape),
         )
     k = block.size // len(block)
-    columns = jax.vmap(lambda e: J(ones * e.reshape(block.shape[1:])), out_axes=-1)(
-        jnp.eye(k, dtype=tau.dtype)
-    )
-    j, V = jax.vmap(lambda J: one_by_one(jnp.linalg.eigh, J))(widened(columns.reshape(-1, k, k), dtype))
+    basis = jnp.eye(k, dtype=tau.dtype).reshape(k, *block.shape[1:])
+    jacobians = jax.vmap(lambda e: J(ones * e), out_axes=1)(basis).reshape(-1, k, k)
+    j, V = jax.vmap(lambda J: one_by_one(jnp.linalg.eigh, J))(widened(jacobians, dtype))
     noise = 4 * k**0.5 * eps(tau)
     softness = jnp.where(
         j < noise, 0, jnp.where(j > 1 - noise, IDLE, tau.reshape(-1, 1) * j / nonzero(1 - j))
     )
-    rows = V.mT @ widened(block.matrix(), dtype).reshape(len(block), k, -1)
+    # L is spread over the points: XLA's GPU compiler can fail on a transposed matrix times a shared one.
+    rows = V.mT @ (widened(block.matrix(), dtype).reshape(len(block), k, -1) + 0 * j[..., None])
     return _Rows(
         Block.of_rows(rows.reshape(block.size, -1)),
         softness,
