@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbap.linalg import dense
 from jaxbap.linalg.reduction import Reduction, times
@@ -59,8 +60,10 @@ class DouglasRachford(Solver):
     lower: Array
     upper: Array
     mismatch: Array  # how far the equalities are from having a solution
+    accelerator: bool = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, reduction: Splitting) -> None:
+    def __init__(self, problem: Problem, reduction: Splitting, accelerator: bool = False) -> None:
+        self.accelerator = accelerator
         self.reduction = r = reduction
         b, lower = r.split([block.set.lower for block in problem.blocks])
         upper = r.split([block.set.upper for block in problem.blocks])[1]
@@ -97,11 +100,15 @@ class DouglasRachford(Solver):
             reflected = 2 * clip(ds + outside, lower, upper) - ds
             return g + times(low, reflected) - (ds if whole else reflected + ds) / 2
 
-        ds = lax.fori_loop(0, steps - 2, lambda _, ds: ds + _RELAXATION * direction(ds), _RELAXATION * g)
+        ds = self._repeated(steps - 2, lambda ds: ds + _RELAXATION * direction(ds), _RELAXATION * g)
         last = direction(ds)
         residual, moved = map(jnp.sqrt, sums(last**2, ds**2))
         several = _State(s + ds + _RELAXATION * last, (residual + eps(ds) * moved).astype(s.dtype))
         return select(steps == 1, single, several) if isinstance(steps, Array) else several
+
+    @property
+    def unrolled(self) -> bool:
+        return self.accelerator
 
     def _multipliers(self, state: _State) -> tuple[Array, Array]:
         p = clip(state.s, self.lower, self.upper)
@@ -137,9 +144,10 @@ def _applies(structure: Structure) -> bool:
     return given > 0 and small and not sparse and not structure.soft and all(block.linear for block in blocks)
 
 
-def _plan(problem: Problem, _: Structure, splitting: Splitting) -> Plan:
+def _plan(problem: Problem, structure: Structure, splitting: Splitting) -> Plan:
     # Between tests the steps run in float32, and a matrix product needs many lanes to reach its speed.
-    return Plan(DouglasRachford(problem, splitting), stride=25, patience=500, least_lanes=64)
+    solver = DouglasRachford(problem, splitting, structure.accelerator)
+    return Plan(solver, stride=25, patience=500, least_lanes=64)
 
 
 DENSE_POLYHEDRA = Method(_applies, _plan, prepare=Splitting)

@@ -134,9 +134,8 @@ class InteriorPoint(Solver):
             lacking = jnp.where(paired[2:], jnp.maximum(caps - lam, eps(x) * caps), 0)
             lam = jnp.concatenate([lam, lacking])
             s = jnp.where(paired, jnp.maximum(jnp.concatenate([s, violation]), floor**2 / lam), 1)
-        # A point that is inside is its own answer. At zero no other would do, since the tolerance is
-        # relative.
-        inside = (unmet == 0) & ~any_true(given != 0)
+        # A point that is inside is its own answer. At zero no other would do: the tolerance is relative.
+        inside = (unmet == 0) & (y is None or ~any_true(given != 0))
         error = jnp.where(inside, 0, jnp.inf).astype(x.dtype)
         return _State(x, s, lam * ~inside, equal * given, anchors, error, error)
 

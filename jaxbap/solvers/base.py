@@ -1,6 +1,7 @@
 """What the loop asks of a solver."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -78,12 +79,16 @@ class Solver(eqx.Module):
     def advance(self, problem: Problem, state: Any, steps: Any) -> Any:
         """What the loop runs between two tests for convergence."""
         if isinstance(steps, Array) or steps > 1:
-            return lax.fori_loop(0, steps, lambda _, state: self.advance(problem, state, 1), state)
+            return self._repeated(steps, lambda state: self.advance(problem, state, 1), state)
         state = self.step(problem, state)
         if not self.mixes_steps:
             return state
         close = state.residual < eps(state.x) ** 0.4 * problem.size
         return state._replace(memory=select(close, self.init(problem, state.y).memory, state.memory))
+
+    def _repeated(self, steps: Any, step: Callable[[Any], Any], state: Any) -> Any:
+        unroll = self.unrolled and not isinstance(steps, Array)
+        return lax.fori_loop(0, steps, lambda _, state: step(state), state, unroll=unroll)
 
     def iterate(self, problem: Problem, state: Any) -> State:
         """x and the duals of a state."""
@@ -118,6 +123,11 @@ class Solver(eqx.Module):
 
         If so, `advance` starts each step afresh from the duals once the residual is that small.
         """
+        return False
+
+    @property
+    def unrolled(self) -> bool:
+        """Whether `advance` writes its steps out, which saves an accelerator some launches in each."""
         return False
 
     @property

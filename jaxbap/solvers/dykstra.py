@@ -96,6 +96,7 @@ class BlockDykstra(Dykstra):
     """
 
     joints: tuple[Any, ...]
+    simultaneous: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem, simultaneous: bool) -> None:
         def joint(block: Block) -> Any:
@@ -109,7 +110,11 @@ class BlockDykstra(Dykstra):
                 else squared_norm(block.apply, block.dimension, problem.d.dtype)
             )
 
-        self.joints = tuple(map(joint, problem.blocks))
+        self.joints, self.simultaneous = tuple(map(joint, problem.blocks)), simultaneous
+
+    @property
+    def unrolled(self) -> bool:
+        return self.simultaneous
 
     def step(self, problem: Problem, state: State) -> State:
         return sweep(problem, state.x, state.y, joints=self.joints)[0]
