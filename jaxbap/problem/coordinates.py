@@ -116,7 +116,10 @@ class Coordinates(eqx.Module):
             if not isinstance(core, Bounds) or not member.form.entrywise:
                 return Rescaled(core, self.unit, member.gain, member.form.offset), valid, jnp.array(False)
             bounds = rescaled_bounds(core, self.unit * member.gain, member.offset)
-            empty = any_true((scaling.rows.ravel() == 0) & ((bounds.lower > 0) | (bounds.upper < 0)).ravel())
+            empty = jnp.array(False)
+            if any(stage.mixes for stage in member.form.maps):  # only then can a row be zero
+                excludes_zero = (bounds.lower > 0) | (bounds.upper < 0)
+                empty = any_true((scaling.rows.ravel() == 0) & excludes_zero.ravel())
             if scaling.whitening is not None:
                 b = lax.stop_gradient(bounds.upper).ravel()
                 empty |= length(scaling.whitening.mismatch(b)) > 0.5 * rounding**0.45 * (1 + length(b))
