@@ -24,6 +24,8 @@ from jaxbap.tracing.platforms import is_accelerator
 S = TypeVar("S")
 Work = Callable[[Any], S]  # from one point's data to its result
 
+_FEW = 16  # points are few if they are at most one in so many
+
 _rare = Primitive("jaxbap_rare")
 _rare.multiple_results = True
 
@@ -50,7 +52,15 @@ def where_needed(
         def one(data: Any, state: Any) -> Any:
             return [jnp.array(False), tree_map(lambda new, old: new.astype(old.dtype), work(data), state[1])]
 
-        return jax.tree.leaves(drain(batch, one, lambda state: state[0], start, batch.count(lanes))[1])
+        def any_number() -> Any:
+            return drain(batch, one, lambda state: state[0], start, batch.count(lanes))[1]
+
+        few = size // _FEW
+        if not accelerator or not 2 <= few < batch.count(lanes):
+            return jax.tree.leaves(any_number())
+        # An accelerator has lanes for all points, and one that is needed should not put them all to work.
+        only_those = functools.partial(_on_few, batch, work, *start, few)
+        return jax.tree.leaves(lax.cond(start[0].sum() <= few, only_those, any_number))
 
     def compute() -> S:
         outputs = len(jax.tree.leaves(default))
@@ -58,6 +68,13 @@ def where_needed(
         return jax.tree.unflatten(jax.tree.structure(default), [result[0] for result in results])
 
     return lax.cond(any_in_batch(needed), compute, lambda: default)
+
+
+def _on_few(batch: Batch, work: Work[S], needed: Array, default: S, lanes: int) -> S:
+    """`work` on at most `lanes` points. Spare lanes repeat the first, so that they add no steps."""
+    points = jnp.sort(jnp.where(needed, jnp.arange(batch.size, dtype=jnp.int32), batch.size))[:lanes]
+    new = batch.take(jnp.where(points < batch.size, points, points[0])).map(work)
+    return tree_map(lambda a, b: a.at[points].set(b.astype(a.dtype), mode="drop"), default, new)
 
 
 def widened(tree: S, dtype: Any) -> S:

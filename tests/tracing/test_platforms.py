@@ -12,6 +12,8 @@ import jaxbap as bap
 from benchmarks import gpu, mixes, workloads
 from benchmarks.counting import WAITS
 from benchmarks.models import error, reference
+from jaxbap.tracing.lanes import Lanes
+from jaxbap.tracing.rare import where_needed
 from tests.helpers import assert_slopes, full
 
 rng = np.random.default_rng(0)
@@ -57,6 +59,16 @@ def test_stacks_step_together(accelerator):
         ]
 
     assert_slopes(2 * rng.normal(size=8), sets)
+
+
+def test_rare_work_reaches_just_the_points_that_need_it_however_many(accelerator):
+    def one(needed, x):
+        return where_needed(needed, -x, lambda batch, dtype: (jax.numpy.square, Lanes(1, 1000)), x)
+
+    run, x = jax.jit(jax.vmap(one)), rng.normal(size=(64, 3))
+    for count in (0, 1, 4, 5, 64):
+        needed = rng.permutation(64) < count
+        np.testing.assert_array_equal(run(needed, x), np.where(needed[:, None], x**2, -x))
 
 
 @pytest.mark.parametrize("index", [2, *map(full, range(3, 12))])
