@@ -140,9 +140,8 @@ def _refined(
     size = length((b, c * live))
     start = _Refinement(jnp.zeros_like(b), jnp.zeros_like(c), jnp.full_like(size, jnp.inf), jnp.int32(0))
     end = lax.while_loop(lambda s: unsettled(s) & (s.steps < _REFINEMENTS), refine, start)
-    end = end._replace(
-        correction=end.correction + eps(b) * length(end.v)
-    )  # v is huge if there is no solution
+    rounding = eps(b) * length(end.v)  # v is huge if there is no solution
+    end = end._replace(correction=end.correction + rounding)
     return end.dx, end.v, ~unsettled(end) & jnp.isfinite(end.correction)
 
 

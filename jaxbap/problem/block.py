@@ -43,9 +43,8 @@ class Block(eqx.Module):
     core: type = eqx.field(static=True)  # the class of the set that S scales
     # As linear or smooth inequalities, if it can be that, and but for a box on all of x.
     rows: int = eqx.field(static=True, default=0)
-    penalty: Penalty | None = (
-        None  # if the sets are soft. It is stacked, and has a weight once they are known.
-    )
+    # If the sets are soft. It is stacked, and has a weight once they are known.
+    penalty: Penalty | None = None
 
     @classmethod
     def of_rows(cls, A: Array) -> "Block":

@@ -113,8 +113,8 @@ class PowerCone(_Cone):
         super()._check(shape)
 
     def _nearest(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        # If z shrinks to r = |z| · sigmoid(t), each other entry v grows to the u with u (u − v) = α r (|z| −
-        # r).
+        # If z shrinks to r = |z| · sigmoid(t), each other entry v grows to the u with
+        # u (u − v) = α r (|z| − r).
         base, powers = jnp.stack([x, y]), jnp.stack([self.alpha, 1 - self.alpha])
         log_z = jnp.log(jnp.maximum(jnp.abs(z), eps(z) ** 2))
 
