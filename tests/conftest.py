@@ -18,6 +18,7 @@ def pytest_configure(config):
     if config.getoption("--accelerator"):
         os.environ["_JAXBAP_PATH"] = "accelerator"
     config.addinivalue_line("markers", "full: an exhaustive case, run only with --full")
+    config.addinivalue_line("markers", "cpu_path: about the CPU's path, so skipped with --accelerator")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and starve the other worker
     if not config.getoption("--full"):
         # Nearly all the time goes to compiling small problems. Only --full tests XLA's optimised code.
@@ -31,6 +32,11 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--full"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("full")])
         items[:] = [item for item in items if not item.get_closest_marker("full")]
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("--accelerator") and item.get_closest_marker("cpu_path"):
+        pytest.skip("the accelerator's path is forced")
 
 
 @pytest.fixture(autouse=True, scope="module")

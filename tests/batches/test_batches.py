@@ -49,6 +49,7 @@ def test_each_point_may_have_its_own_matrices_and_warm_start():
     assert bap.solve_batch(D, sets, bap.Dykstra(), init=cold).steps.sum() < cold.steps.sum() / 2
 
 
+@pytest.mark.cpu_path
 def test_working_memory_does_not_grow_with_the_batch():
     sets = polytope().sets
 

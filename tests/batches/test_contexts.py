@@ -125,6 +125,7 @@ def test_a_batch_exports_with_a_symbolic_size(name):
     np.testing.assert_allclose(call(np.full((70, 2), [3.0, 4.0]), radii).x, np.outer(radii, [0.6, 0.8]))
 
 
+@pytest.mark.cpu_path
 def test_an_interrupt_stops_a_threaded_batch_within_a_chunk(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     points, solve, sizes = np.random.default_rng(0).normal(size=(100_003, 32)), Program.run, []

@@ -11,6 +11,7 @@ from tests.helpers import Compilations, by_daqp
 rng = np.random.default_rng(0)
 
 
+@pytest.mark.cpu_path
 @pytest.mark.parametrize("size", [5, 1027])
 def test_a_few_points_fewer_and_another_max_steps_compile_nothing(size):
     w = workloads.dc3(points=size, n=14)

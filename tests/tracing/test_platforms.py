@@ -1,6 +1,5 @@
 """The accelerator's path, run on the CPU. `pytest --accelerator` takes it in all tests."""
 
-import os
 import re
 
 import jax
@@ -76,7 +75,7 @@ def test_a_random_mix(index, accelerator):
     assert mixes.failures(0, index, "float32") == []
 
 
-@pytest.mark.skipif("_JAXBAP_PATH" in os.environ, reason="the path is forced")
+@pytest.mark.cpu_path
 @pytest.mark.parametrize("host", ["cpu", "gpu"])
 def test_the_path_follows_the_device_and_not_the_host(host, monkeypatch):
     """Only an accelerator sorts.
