@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import isotonic_regression
 
 import jaxbap as bap
-from benchmarks import gpu, mixes, workloads
+from benchmarks import gpu, mixes, sweep, workloads
 from benchmarks.counting import WAITS
 from benchmarks.models import error, reference
 from jaxbap.tracing.lanes import Lanes
@@ -68,6 +68,13 @@ def test_rare_work_reaches_just_the_points_that_need_it_however_many(accelerator
     for count in (0, 1, 4, 5, 64):
         needed = rng.permutation(64) < count
         np.testing.assert_array_equal(run(needed, x), np.where(needed[:, None], x**2, -x))
+
+
+@pytest.mark.parametrize("family", [f if f is sweep.planted else full(f) for f in sweep.FAMILIES])
+def test_slice_of_the_sweep(family, accelerator):
+    tally = sweep.run_family(family, 60, seed=2)
+    assert tally["wrong"] == tally["falsely infeasible"] == 0
+    assert tally["INFEASIBLE" if family is sweep.disjoint else "CONVERGED"] >= 57
 
 
 @pytest.mark.parametrize("index", [2, *map(full, range(3, 12))])
