@@ -134,7 +134,10 @@ FAMILIES = (polyhedra, curved, mixed, matrices, planted, planted_rows, disjoint)
 
 
 def _references(case: Case) -> Iterator[np.ndarray]:
-    """The answer by construction; or else by Clarabel and, as it is wrong on some, by DAQP and SCS too."""
+    """The answer by construction; or else by Clarabel and, as it is wrong on some, by DAQP and SCS too.
+
+    A solver that reports no optimum gives none.
+    """
     if case.answer is not None:
         yield case.answer
         return
@@ -151,8 +154,17 @@ def _references(case: Case) -> Iterator[np.ndarray]:
                 problem.solve(solver, **options)
             except cp.SolverError:
                 continue
-        if x.value is not None:
+        if problem.status == cp.OPTIMAL:
             yield x.value
+
+
+def _verdict(x: np.ndarray, case: Case) -> str:
+    verdict = "no reference"
+    for reference in _references(case):
+        if error(x, reference, case.point) <= 1e-6:
+            return "right"
+        verdict = "wrong"
+    return verdict
 
 
 def run_family(family: Callable[..., Case], count: int, seed: int, solver: object = None) -> Counter:
@@ -169,16 +181,13 @@ def run_family(family: Callable[..., Case], count: int, seed: int, solver: objec
         status = bap.Status(int(code))
         tally[status.name] += 1
         if status is bap.Status.CONVERGED:
-            agreed = family is not disjoint and any(
-                error(x / scale, r, case.point) <= 1e-6 for r in _references(case)
-            )
-            tally["wrong"] += not agreed
+            tally["wrong" if family is disjoint else _verdict(x / scale, case)] += 1
         tally["falsely infeasible"] += status is bap.Status.INFEASIBLE and family is not disjoint
     return tally
 
 
 def main(count: int, seed: int) -> None:
-    columns, total = [*bap.Status.__members__, "wrong", "falsely infeasible"], Counter()
+    columns, total = [*bap.Status.__members__, "wrong", "falsely infeasible", "no reference"], Counter()
     table(["family", *columns])
     for family in FAMILIES:
         tally = run_family(family, count, seed)

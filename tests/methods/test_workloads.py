@@ -37,7 +37,7 @@ def test_every_point_converges_to_the_reference(name, dtype):
 )
 def test_slice_of_the_sweep(family):
     tally = sweep.run_family(family, 60, seed=1)
-    assert tally["wrong"] == tally["falsely infeasible"] == 0
+    assert tally["wrong"] == tally["falsely infeasible"] == tally["no reference"] == 0
     assert tally["INFEASIBLE" if family is sweep.disjoint else "CONVERGED"] >= 57
 
 

@@ -73,7 +73,7 @@ def test_rare_work_reaches_just_the_points_that_need_it_however_many(accelerator
 @pytest.mark.parametrize("family", [f if f is sweep.planted else full(f) for f in sweep.FAMILIES])
 def test_slice_of_the_sweep(family, accelerator):
     tally = sweep.run_family(family, 60, seed=2)
-    assert tally["wrong"] == tally["falsely infeasible"] == 0
+    assert tally["wrong"] == tally["falsely infeasible"] == tally["no reference"] == 0
     assert tally["INFEASIBLE" if family is sweep.disjoint else "CONVERGED"] >= 57
 
 
