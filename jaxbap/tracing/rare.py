@@ -59,7 +59,7 @@ def where_needed(
         if not accelerator or not 2 <= few < batch.count(lanes):
             return jax.tree.leaves(any_number())
         # An accelerator has lanes for all points, and one that is needed should not put them all to work.
-        only_those = functools.partial(_on_few, batch, work, *start, few)
+        only_those = functools.partial(_on_few, batch, work, start[0], start[1], few)
         return jax.tree.leaves(lax.cond(start[0].sum() <= few, only_those, any_number))
 
     def compute() -> S:
