@@ -43,7 +43,7 @@ def test_page(page, capsys):
 
 
 @pytest.mark.parametrize(
-    "path", [path if path.stem[0] in "135" else full(path) for path in NOTEBOOKS], ids=lambda path: path.stem
+    "path", [path if path.stem[0] == "5" else full(path) for path in NOTEBOOKS], ids=lambda path: path.stem
 )
 def test_notebook(path):
     def figures(notebook):

@@ -74,7 +74,8 @@ def test_the_program_does_not_grow_with_the_number_of_sets(name):
 @pytest.mark.parametrize(
     ("name", "workload"),
     [
-        *((name, "birkhoff" if i % 2 else "dc3") for i, name in enumerate(SOLVERS)),
+        *(full(name, "birkhoff" if i % 2 else "dc3") for i, name in enumerate(SOLVERS)),
+        ("shqp", "dc3"),
         ("auto", "portfolio"),
         ("auto", "correlation"),
     ],
@@ -101,6 +102,7 @@ def test_on_four_devices(checks):
     assert result.stdout.endswith("passed\n"), result.stdout + result.stderr
 
 
+@pytest.mark.full
 def test_in_two_processes():
     """In a network namespace of its own, where loopback is the only interface that collectives can pick."""
     isolated = ["unshare", "--user", "--map-root-user", "--net", "--uts"]

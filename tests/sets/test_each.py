@@ -76,6 +76,7 @@ def gradients(image):
     ).reshape(2, -1)
 
 
+@pytest.mark.full
 def test_an_image_under_a_limit_on_its_isotropic_total_variation():
     image = np.kron([[0.1, 0.9], [0.6, 0.3]], np.ones((4, 4))) + 0.2 * rng.normal(size=(8, 8))
     assert_slopes(image, lambda t: [bap.Preimage(gradients, bap.GroupBall(8 + t, axis=0)), bap.Box(0, 1)])
