@@ -7,6 +7,7 @@ Compiled for a GPU, its kernels carry those numbers.
 import math
 import re
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import jax
@@ -114,7 +115,9 @@ class Replay:
             )
 
     def _scan(self, inputs: list[Any], counts: Any, path: Any, **p: Any) -> Any:
-        i, j = p["num_consts"], p["num_consts"] + p["num_carry"]
+        # JAX's later releases describe the inputs by a tree, in place of the two numbers.
+        sizes = map(len, p["ft_in"].unpack()[:2]) if "ft_in" in p else (p["num_consts"], p["num_carry"])
+        i, j = accumulate(sizes)
         number, scope = self._scope(path)
 
         def trip(carry: Any, slices: list[Any]) -> Any:
