@@ -57,11 +57,7 @@ def test_every_solver_matches_cvxpy(case, solver):
 
 @pytest.mark.parametrize(
     ("case", "metric"),
-    grid(
-        CASES,
-        ["none", "weights", "matrix"],
-        lambda c, m: (c, m) in (("entropy", "none"), ("log-sum-exp", "weights")),
-    ),
+    grid(CASES, ["none", "weights", "matrix"], lambda c, m: (c, m) == ("log-sum-exp", "weights")),
 )
 def test_values_and_derivatives_under_a_metric(case, metric):
     F = rng.normal(size=(6, 6))
@@ -76,7 +72,7 @@ def test_duals_and_a_warm_start():
     assert_right(bap.solve(1.01 * POINT, sets, init=cold), 1.01 * POINT, sets)
 
 
-@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize("dtype", [full(np.float64), np.float32])
 def test_its_own_projection_at_any_distance_and_on_the_domains_edge(dtype):
     """The paper's solvers use this projection."""
     points = (rng.normal(size=(40, 5)) * np.logspace(-1.5, 2, 40)[:, None]).astype(dtype)

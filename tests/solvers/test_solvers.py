@@ -45,7 +45,7 @@ PROBLEMS = {
     ],
 }
 QUICK = dict(zip(SOLVERS, ["matrix", "polyhedral", "curved"] * 3, strict=True))
-QUICK |= {"extended-every-memory": "matrix", "simultaneous-shqp": "curved"}
+QUICK |= {"simultaneous-shqp": "curved"}
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ rng = np.random.default_rng(0)
 BATCHES = [name for name in workloads.WORKLOADS if not name.endswith("large")]
 
 
-@pytest.mark.parametrize("name", [n if n in ("safety", "convex-fit") else full(n) for n in BATCHES])
+@pytest.mark.parametrize("name", [n if n == "safety" else full(n) for n in BATCHES])
 def test_the_workloads_are_right_in_float32_with_few_waits(name, accelerator):
     w = workloads.WORKLOADS[name](points=32)
     counts, program, arguments = gpu.counted(w, "float32", gradient=False)
