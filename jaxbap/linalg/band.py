@@ -12,7 +12,8 @@ import equinox as eqx
 import numpy as np
 import scipy.sparse
 from jax import Array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from jaxbap.linalg.ordering import narrow_order
 
 MOST_ENTRIES = 2**23  # of the factor, and of the products that build it: 64 MiB each in float64
 _BORDERS = 0, 4, 16, 64, 256, 512  # the numbers of the busiest nodes to try leaving out of the band
@@ -80,10 +81,7 @@ def _orderings(B: scipy.sparse.csc_array, by_rows: bool) -> Iterator[_Ordering]:
         crowded = np.argsort(-np.diff(graph.indptr), kind="stable")
         for left_out in (k for k in _BORDERS if 4 * k < len(crowded)):
             inner = np.sort(crowded[left_out:])
-            links = graph[inner][:, inner]
-            order = reverse_cuthill_mckee(links, symmetric_mode=True)
-            place, (i, j) = np.argsort(order), links.nonzero()
-            reach = int(np.max(place[i] - place[j], initial=1))
+            order, reach = narrow_order(graph[inner][:, inner])
             for length in {1, max(1, len(inner) // reach)}:
                 shape = -(-len(inner) // length), length, left_out + count
                 if _entries(*shape) <= MOST_ENTRIES:
