@@ -132,8 +132,8 @@ def project_polyhedron(
 
     fit = lax.fori_loop(0, 3, refine, jnp.zeros_like(targets))
     fit = s.basis.sign * jnp.where(equality[s.basis.row], fit, jnp.maximum(fit, 0))
-    duals, ray = jnp.zeros((2, m), A.dtype).at[:, s.basis.row].add(fit)
-    return s.x, duals, ray + pending
+    multipliers, ray = jnp.zeros((2, m), A.dtype).at[:, s.basis.row].add(fit)
+    return s.x, multipliers, ray + pending
 
 
 class ActiveSetQP(HalfspaceQP):
