@@ -1,3 +1,4 @@
+import gc
 import os
 import zlib
 from pathlib import Path
@@ -20,6 +21,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "full: an exhaustive case, run only with --full")
     config.addinivalue_line("markers", "cpu_path: about the CPU's path, so skipped with --accelerator")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and starve the other worker
+    gc.set_threshold(50_000)  # tracing makes many objects, and the default searches them for cycles too often
     if not config.getoption("--full"):
         # Nearly all the time goes to compiling small problems. Only --full tests XLA's optimised code.
         flags = "--xla_backend_optimization_level=0"

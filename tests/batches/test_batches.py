@@ -92,7 +92,7 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name, worklo
     assert products or workload == "birkhoff"
 
 
-@pytest.mark.parametrize("checks", ["local", "meshes"])
+@pytest.mark.parametrize("checks", ["local", full("meshes")])
 def test_on_four_devices(checks):
     command, environment = (
         [sys.executable, "-m", "tests.batches.on_devices", checks],

@@ -9,7 +9,7 @@ import pytest
 
 import jaxbap as bap
 from benchmarks import kinds, mixes, structures
-from tests.helpers import assert_slopes, full
+from tests.helpers import assert_slopes, full, grid
 
 VARIATION = [bap.Preimage(jnp.diff, bap.L1Ball(2)), bap.Ball(2)]
 
@@ -46,8 +46,12 @@ def test_a_simplex_under_a_factor_covariance(x64):
         np.testing.assert_allclose(J, exact, atol=1e-6 if x64 else 1e-3)
 
 
-@pytest.mark.parametrize("index", [2, 11, 12, 16, full(125), *map(full, range(28, 40))])
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("dtype", "index"),
+    grid(
+        ["float32", "float64"], [2, 11, 12, 16, 125, *range(28, 40)], lambda t, i: t == "float32" and i <= 16
+    ),
+)
 def test_a_random_mix(index, dtype):
     assert not mixes.failures(0, index, dtype)
 

@@ -13,7 +13,7 @@ from benchmarks.workloads import WORKLOADS
 from tests.helpers import SOLVERS, full, grid
 
 SMALL = {"polytope": 4, "dc3": 8, "mpc": 2, "portfolio": 20, "balls": 12, "birkhoff": 4, "correlation": 5}
-QUICK = {"polytope": "shqp", "dc3": "auto", "portfolio": "dykstra", "correlation": "auto"}
+QUICK = {"polytope": "shqp", "dc3": "auto", "correlation": "dykstra"}
 
 
 def assert_derivative(make, size, solver=None, h=1e-4):

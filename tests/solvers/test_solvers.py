@@ -45,7 +45,7 @@ PROBLEMS = {
     ],
 }
 QUICK = dict(zip(SOLVERS, ["matrix", "polyhedral", "curved"] * 3, strict=True))
-QUICK |= {"simultaneous-shqp": "curved"}
+QUICK |= {"simultaneous-shqp": "curved", "extended": "polyhedral", "two-level": "polyhedral"}
 
 
 @pytest.mark.parametrize(
