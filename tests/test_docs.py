@@ -42,9 +42,7 @@ def test_page(page, capsys):
     assert capsys.readouterr().out == "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
 
 
-@pytest.mark.parametrize(
-    "path", [path if path.stem[0] == "5" else full(path) for path in NOTEBOOKS], ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", [full(path) for path in NOTEBOOKS], ids=lambda path: path.stem)
 def test_notebook(path):
     def figures(notebook):
         return sum(

@@ -76,7 +76,7 @@ def test_the_program_does_not_grow_with_the_number_of_sets(name):
     [
         *(full(name, "birkhoff" if i % 2 else "dc3") for i, name in enumerate(SOLVERS)),
         ("shqp", "dc3"),
-        ("auto", "portfolio"),
+        full("auto", "portfolio"),
         ("auto", "correlation"),
     ],
 )
@@ -92,7 +92,7 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name, worklo
     assert products or workload == "birkhoff"
 
 
-@pytest.mark.parametrize("checks", ["local", full("meshes")])
+@pytest.mark.parametrize("checks", [full("local"), "meshes"])
 def test_on_four_devices(checks):
     command, environment = (
         [sys.executable, "-m", "tests.batches.on_devices", checks],

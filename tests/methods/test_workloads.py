@@ -19,7 +19,7 @@ BATCHES = [name for name in WORKLOADS if "large" not in name]
     grid(
         BATCHES,
         ["float64", "float32"],
-        lambda n, t: t == "float32" and n not in ("convex-fit", "entropy", "quadratics"),
+        lambda n, t: t == "float32" and n not in ("convex-fit", "entropy", "quadratics", "formula"),
     ),
 )
 def test_every_point_converges_to_the_reference(name, dtype):
@@ -41,7 +41,7 @@ def test_slice_of_the_sweep(family):
     assert tally["INFEASIBLE" if family is sweep.disjoint else "CONVERGED"] >= 57
 
 
-HARD = ["QBRANDY", "QPCBOEI2", "QSHARE1B"]
+HARD = [full("QBRANDY"), "QPCBOEI2", full("QSHARE1B")]
 OTHERS = [
     "CVXQP1_S", "CVXQP3_S", "DUAL1", "DUAL3", "DUALC5", "GENHS28", "HS21", "HS35", "HS51", "HS53", "KSIP",
     "PRIMAL1", "PRIMALC2", "QADLITTL", "QBANDM", "QE226", "QISRAEL", "QPTEST", "QSC205", "QSCAGR7",

@@ -74,7 +74,7 @@ def test_past_the_dual_a_weight_gives_the_hard_answer():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "n"), [full(np.float64, 7), (np.float32, 7), full(np.float64, 20), full(np.float32, 20)]
+    ("dtype", "n"), [full(np.float64, 7), full(np.float32, 7), full(np.float64, 20), full(np.float32, 20)]
 )
 def test_a_safety_filter_whose_rows_contradict_each_other(dtype, n):
     w = workloads.soft_safety(points=48, n=n)

@@ -111,6 +111,7 @@ def test_x_standing_still_is_not_convergence():
     assert 0 < early.lower_bound <= np.hypot(55, 46)
 
 
+@pytest.mark.full
 def test_warm_starts_cross_solvers_and_survive_changes_to_the_sets():
     point, sets = 2 * np.random.default_rng(8).normal(size=5), PROBLEMS["curved"](0.0)
     first = bap.solve(point, sets, bap.ExtendedDykstra())
