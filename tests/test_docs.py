@@ -15,7 +15,6 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxbap as bap
-from tests.helpers import full
 
 ROOT = Path(__file__).parent.parent
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -42,7 +41,8 @@ def test_page(page, capsys):
     assert capsys.readouterr().out == "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
 
 
-@pytest.mark.parametrize("path", [full(path) for path in NOTEBOOKS], ids=lambda path: path.stem)
+@pytest.mark.full
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path):
     def figures(notebook):
         return sum(

@@ -73,9 +73,9 @@ def test_past_the_dual_a_weight_gives_the_hard_answer():
         assert (error(soft.x, hard.x, POINT) <= 1e-6) == (factor > 1)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "n"), [full(np.float64, 7), full(np.float32, 7), full(np.float64, 20), full(np.float32, 20)]
-)
+@pytest.mark.full
+@pytest.mark.parametrize("n", [7, 20])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_safety_filter_whose_rows_contradict_each_other(dtype, n):
     w = workloads.soft_safety(points=48, n=n)
     weights = np.logspace(-2, 6, 48)

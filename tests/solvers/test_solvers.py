@@ -44,8 +44,18 @@ PROBLEMS = {
         bap.FixedEntries(np.eye(3), 1 + shift),
     ],
 }
-QUICK = dict(zip(SOLVERS, ["matrix", "polyhedral", "curved"] * 3, strict=True))
-QUICK |= {"simultaneous-shqp": "curved", "extended": "polyhedral", "two-level": "polyhedral"}
+QUICK = {
+    "auto": "matrix",
+    "dykstra": "polyhedral",
+    "extended": "polyhedral",
+    "shqp": "matrix",
+    "simultaneous": "polyhedral",
+    "two-level": "polyhedral",
+    "apg": "matrix",
+    "anderson": "polyhedral",
+    "momentum": "curved",
+    "simultaneous-shqp": "curved",
+}
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,8 @@ def test_slice_of_the_sweep(family, accelerator):
     assert tally["INFEASIBLE" if family is sweep.disjoint else "CONVERGED"] >= 57
 
 
-@pytest.mark.parametrize("index", [full(index) for index in range(2, 12)])
+@pytest.mark.full
+@pytest.mark.parametrize("index", range(2, 12))
 def test_a_random_mix(index, accelerator):
     assert mixes.failures(0, index, "float32") == []
 
