@@ -92,7 +92,8 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name, worklo
     assert products or workload == "birkhoff"
 
 
-@pytest.mark.parametrize("checks", [full("local"), "meshes"])
+@pytest.mark.full
+@pytest.mark.parametrize("checks", ["local", "meshes"])
 def test_on_four_devices(checks):
     command, environment = (
         [sys.executable, "-m", "tests.batches.on_devices", checks],

@@ -61,7 +61,8 @@ def test_the_mixes_draw_every_kind_of_set():
     assert set(re.split(r"[()]+ & | & |[()]+", names)) >= {*kinds.SETS, *kinds.WRAPPERS}
 
 
-@pytest.mark.parametrize("metric", ["none", full("weights"), full("matrix"), full("float32")])
+@pytest.mark.full
+@pytest.mark.parametrize("metric", ["none", "weights", "matrix", "float32"])
 def test_many_quadrics(metric):
     rng = np.random.default_rng(1)
     centers, F = 0.5 * rng.normal(size=(4, 6)), rng.normal(size=(6, 6))

@@ -19,7 +19,8 @@ def entropy_floor(floor, n):
     return [bap.Simplex(), bap.Sublevel(formulas.entropy_above, floor, start=np.full(n, 1 / n))]
 
 
-@pytest.mark.parametrize("dtype", [full(np.float64), np.float32])
+@pytest.mark.full
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_nearest_distribution_with_entropy_above_a_floor(dtype):
     """From floors that are idle, where the answer is on the domain's edge, to nearly the uniform one."""
     n = 40

@@ -46,6 +46,7 @@ def test_projections_in_fixed_steps(dtype, accelerator):
     assert error(x, isotonic_regression(Z[70].ravel(), weights=weights.ravel()).x, Z[70]) <= tolerance
 
 
+@pytest.mark.full
 def test_stacks_step_together(accelerator):
     centers = 0.3 * rng.normal(size=(3, 8))
 
