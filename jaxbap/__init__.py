@@ -3,7 +3,7 @@
 import importlib
 
 from jaxbap import optax
-from jaxbap.api import greedy_start, project, project_batch, solve, solve_batch, trace
+from jaxbap.api import explain, greedy_start, project, project_batch, solve, solve_batch, trace
 from jaxbap.correlation import nearest_correlation
 from jaxbap.errors import ProjectionError
 from jaxbap.inputs import PerPoint
@@ -41,7 +41,7 @@ __all__ = [
     "Halfspace", "Halfspaces", "Hyperplane", "L1Ball", "Momentum", "Monotone", "NonNegative", "NuclearBall",
     "On", "PSDCone", "PerPoint", "Polyhedron", "PowerCone", "Preimage", "Projection", "ProjectionError",
     "SHQPDykstra", "SecondOrderCone", "Simplex", "SimultaneousDykstra", "Soft", "Solution", "SpectralBall",
-    "Status", "Sublevel", "Trace", "TwoLevelDykstra", "greedy_start", "nearest_correlation", "optax",
+    "Status", "Sublevel", "Trace", "TwoLevelDykstra", "explain", "greedy_start", "nearest_correlation", "optax",
     "project", "project_batch", "solve", "solve_batch", "trace",
 ]  # fmt: skip
 

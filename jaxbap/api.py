@@ -1,6 +1,7 @@
 """The public calls."""
 
 import functools
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,80 +10,74 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbap.batches.chunks import solve_many
-from jaxbap.engine.call import CheckedCall, check_call, stack_init
-from jaxbap.engine.one_point import solve_one, trace_one
-from jaxbap.engine.programs import Program
-from jaxbap.engine.remembered import remembered
+from jaxbap._jax.devices import with_automatic_axes
+from jaxbap._jax.modes import in_standard_modes
+from jaxbap._jax.platforms import expects_accelerator, is_eager
+from jaxbap.auto.explain import Explanation
+from jaxbap.cache import cached
+from jaxbap.driver.batches import solve_many
+from jaxbap.driver.call import Call, check_call, planned, stack_init
+from jaxbap.driver.point import solve_point, trace_point
+from jaxbap.driver.programs import Program
+from jaxbap.driver.solve import Request
 from jaxbap.errors import checked
-from jaxbap.inputs import Layout, as_array, as_point, count
+from jaxbap.inputs import Layout, as_array, as_point, count, is_per_point
+from jaxbap.problem.resolve import has_function
 from jaxbap.problem.stacks import as_sets
 from jaxbap.sets.base import ConvexSet
 from jaxbap.solution import Solution, Trace, unstack
 from jaxbap.solvers.base import Solver
 from jaxbap.solvers.greedy import Greedy
-from jaxbap.tracing.compiler import runs_at_once
-from jaxbap.tracing.devices import with_automatic_axes
-from jaxbap.tracing.modes import in_standard_modes
-from jaxbap.tracing.platforms import expects_accelerator
 
 Sets = ConvexSet | Sequence[ConvexSet]
 Init = Solution | Sequence[Any] | None
 
 MAX_TRACE_BYTES = 4 * 2**30
+_IMMUTABLE = int, float, bool, np.ndarray, np.float32, np.float64  # or, like an array, compared by value in the cache
 
 
-def _on_one(data: Any, call: CheckedCall, whole: bool) -> Any:
-    return with_automatic_axes(solve_one, *data, call, False, whole)
+def _on_one(data: Any, call: Call, request: Request) -> Any:
+    return with_automatic_axes(lambda *given: solve_point(*given, request), *data, call)
 
 
-def _solve_one(
-    point: Any, sets: Any, solver: Solver | None, init: Init, whole: bool, **options: Any
-) -> tuple[Any, CheckedCall]:
-    """A loop of calls on the same sets checks them once, unless they hold a function, which may change."""
+def _solve_one(point: Any, sets: Any, solver: Solver | None, init: Init, full: bool, **options: Any) -> tuple[Any, Call]:
+    """A loop of calls on the same values checks them once, unless they hold a function, which may change."""
     point, sets = as_point(point, "point"), as_sets(sets)
-    layout, inputs = Layout.of(point), (sets, solver, options)
+    layout, inputs, accelerator = Layout.of(point), (sets, solver, options), expects_accelerator(point)
 
-    def prepared() -> Program:
-        return Program(check_call(layout, sets, solver, None, **options), (point, init))
+    def prepare() -> Program:
+        call = planned(check_call(layout, sets, solver, None, **options), None, (point, init))
+        return Program(call, (point, init), call.plan(1, accelerator))
 
-    plain = runs_at_once((point, init, inputs)) and not any(map(callable, jax.tree.leaves(inputs, callable)))
-    key = layout, jax.enable_x64.value, expects_accelerator(point)
-    program = remembered(sets, key, inputs, prepared) if plain else prepared()
-    return program.run(_on_one, (point, stack_init(init, program.call, None)), whole), program.call
-
-
-_trace_one = eqx.filter_jit(functools.partial(with_automatic_axes, trace_one))
-
-
-def _single(point: Any, sets: Sets, solver: Solver | None, init: Init) -> tuple[Any, Any, CheckedCall]:
-    point = as_point(point, "point")
-    call = check_call(Layout.of(point), sets, solver, None)
-    return point, stack_init(init, call, None), call
+    plain = all(type(leaf) in _IMMUTABLE or isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(inputs))
+    plain = plain and is_eager((point, init, inputs)) and not any(map(has_function, sets))
+    program = cached((layout, jax.enable_x64.value, accelerator), inputs, prepare) if plain else prepare()
+    data = point, stack_init(init, program.call, None)
+    return program.run(_on_one, data, Request(program.call.structure, full=full)), program.call
 
 
-def _batch(
-    points: Any,
-    sets: Sets,
-    solver: Solver | None,
-    init: Init,
-    chunk_size: int | None,
-    mesh: Mesh | None,
-    progress: bool,
-    **options: Any,
-) -> tuple[Any, Any, CheckedCall, int | None, Mesh | None, bool]:
+def _solve_many(
+    points: Any, sets: Sets, solver: Solver | None, init: Init, full: bool, chunk_size: int | None, mesh: Mesh | None, progress: bool, **options: Any
+) -> tuple[Any, Call]:
     points = as_point(points, "points")
     if isinstance(points, list) and all(eqx.is_array(row) and row.ndim == 1 for row in points):
         points = as_array(points, "points", real=False)  # a list of vectors is a batch of them
     shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
     if () in shapes or len({shape[0] for shape in shapes}) > 1:
-        raise ValueError(
-            f"points needs one leading axis of points in every array, but the shapes are {shapes}"
-        )
+        raise ValueError(f"points needs one leading axis of points in every array, but the shapes are {shapes}")
     size = shapes[0][0]
-    call = check_call(Layout.of(points, batched=True), sets, solver, size, **options)
-    chunk_size = None if chunk_size is None else count(chunk_size, "chunk_size")
-    return points, stack_init(init, call, size), call, chunk_size, mesh, progress
+    call = planned(check_call(Layout.of(points, batched=True), sets, solver, size, **options), size, (points, init))
+    request = Request(call.structure, None if chunk_size is None else count(chunk_size, "chunk_size"), full)
+    return solve_many(points, stack_init(init, call, size), call, request, mesh, progress), call
+
+
+_trace_point = eqx.filter_jit(functools.partial(with_automatic_axes, trace_point))
+
+
+def _single(point: Any, sets: Sets, solver: Solver | None, init: Init) -> tuple[Any, Any, Call]:
+    point = as_point(point, "point")
+    call = check_call(Layout.of(point), sets, solver, None)
+    return point, stack_init(init, call, None), call
 
 
 @in_standard_modes
@@ -96,6 +91,8 @@ def solve(
     max_steps: int | None = None,
     init: Init = None,
     metric: Any = None,
+    linear: Any = None,
+    smoothing: Any = 0.0,
 ) -> Solution:
     """The point of the intersection of `sets` nearest to `point`, with its evidence.
 
@@ -113,12 +110,15 @@ def solve(
         init: a warm start: any solver's `Solution`, or a list of duals with None for a set that is new.
         metric: W in the distance (x − point)ᵀW(x − point): positive weights shaped like the point, or a
             positive definite matrix.
+        linear: q, shaped like the point, which adds ⟨q, x⟩ to ½‖x − point‖². With a zero point, that is any QP.
+        smoothing: μ. The value stays exact, and the derivative is that with the inequalities as the cost
+            −μ·Σ log(slack).
 
     >>> solution = bap.solve([2.0, 0.0], [bap.Box(0, 0.7), bap.Hyperplane([1, 1], 1)])
     >>> print(solution.converged, solution.x.round(4))
     True [0.7 0.3]
     """
-    options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
+    options = dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing)
     return _solve_one(point, sets, solver, init, True, **options)[0]
 
 
@@ -133,6 +133,8 @@ def project(
     max_steps: int | None = None,
     init: Init = None,
     metric: Any = None,
+    linear: Any = None,
+    smoothing: Any = 0.0,
     throw: bool = True,
 ) -> Any:
     """The `x` of `solve`.
@@ -143,9 +145,9 @@ def project(
     >>> bap.project([2.0, 2.0], [bap.Ball(), bap.Halfspace([1, 0], 0.6)]).round(3).tolist()
     [0.6, 0.8]
     """
-    sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
+    sets, options = as_sets(sets), dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing)
     result, call = _solve_one(point, sets, solver, init, False, **options)
-    return checked(result, sets, call.layout.dtype, call.unbanded) if throw else result[0]
+    return checked(result, sets, call) if throw else result.x
 
 
 @in_standard_modes
@@ -159,6 +161,8 @@ def solve_batch(
     max_steps: int | None = None,
     init: Init = None,
     metric: Any = None,
+    linear: Any = None,
+    smoothing: Any = 0.0,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -170,8 +174,8 @@ def solve_batch(
         mesh: devices to shard the batch over. Points that are sharded already stay so without it.
         progress: show a bar.
     """
-    options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
-    return solve_many(*_batch(points, sets, solver, init, chunk_size, mesh, progress, **options), whole=True)
+    options = dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing)
+    return _solve_many(points, sets, solver, init, True, chunk_size, mesh, progress, **options)[0]
 
 
 @in_standard_modes
@@ -185,6 +189,8 @@ def project_batch(
     max_steps: int | None = None,
     init: Init = None,
     metric: Any = None,
+    linear: Any = None,
+    smoothing: Any = 0.0,
     throw: bool = True,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -196,10 +202,9 @@ def project_batch(
     >>> bap.project_batch([[1, 1], [2, 1]], sets).round(4).tolist()
     [[0.5, 0.5], [1.5, 0.5]]
     """
-    sets, options = as_sets(sets), {"rtol": rtol, "atol": atol, "max_steps": max_steps, "metric": metric}
-    arguments = _batch(points, sets, solver, init, chunk_size, mesh, progress, **options)
-    result = solve_many(*arguments, whole=False)
-    return checked(result, sets, arguments[2].layout.dtype, arguments[2].unbanded) if throw else result[0]
+    sets, options = as_sets(sets), dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing)
+    result, call = _solve_many(points, sets, solver, init, False, chunk_size, mesh, progress, **options)
+    return checked(result, sets, call) if throw else result.x
 
 
 @in_standard_modes
@@ -218,7 +223,7 @@ def trace(point: Any, sets: Sets, solver: Solver | None, *, steps: int, init: In
             f"past the limit of {MAX_TRACE_BYTES // 2**30} GiB. "
             "Ask for fewer steps, or use solve, which keeps no history."
         )
-    return _trace_one(point, start, call, int(steps), True)[0]
+    return _trace_point(point, start, call, int(steps), True)[0]
 
 
 @in_standard_modes
@@ -230,5 +235,23 @@ def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
     True
     """
     point, _, call = _single(point, sets, Greedy(), None)
-    duals = _trace_one(point, None, call, count(steps, "steps", least=0), False)[1]
+    duals = _trace_point(point, None, call, count(steps, "steps", least=0), False)[1]
     return unstack(duals, tuple(stack.indices for stack in call.stacks), 0)[: call.sets]
+
+
+@in_standard_modes
+def explain(point: Any, sets: Sets, solver: Solver | None = None, *, batch_size: int | None = None, **options: Any) -> Explanation:
+    """What `solve` would do with these arguments, and why. Nothing is solved or compiled.
+
+    With `batch_size`, or a `PerPoint` value, it is about `solve_batch` on so many points like this one.
+
+    >>> bap.explain([2.0, 0.0], [bap.Box(0, 0.7), bap.Hyperplane([1, 1], 1)]).method
+    'active set'
+    """
+    inspect.signature(solve_batch).bind(point, sets, **options)
+    options = {name: value for name, value in options.items() if name not in ("init", "chunk_size", "mesh", "progress")}
+    point, sets = as_point(point, "point"), as_sets(sets)
+    sizes = (len(leaf.value) for leaf in jax.tree.leaves((sets, options), is_per_point) if is_per_point(leaf))
+    size = next(sizes, None) if batch_size is None else count(batch_size, "batch_size")
+    call = check_call(Layout.of(point), sets, solver, size, **options)
+    return Explanation.of(call.options.solver, call.setting(size or 1, expects_accelerator(point)), call.layout.dtype)

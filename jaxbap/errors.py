@@ -11,14 +11,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbap.inputs import is_readable, is_traced
-from jaxbap.linalg.band import MOST_ENTRIES
+from jaxbap.driver.call import Call
+from jaxbap.driver.point import Answer
+from jaxbap.driver.task import UNATTAINABLE
+from jaxbap.linalg.ordering import MOST_UPDATES
+from jaxbap.problem.problem import Role
+from jaxbap.solution import Solution
 from jaxbap.numerics import precise, tree_map
 from jaxbap.problem.stacks import describe
 from jaxbap.problem.tolerance import FLOAT64_REMEDY
 from jaxbap.sets.composite import layers
 from jaxbap.sets.sublevel import Sublevel
 from jaxbap.stopping import Status
-from jaxbap.tracing.devices import with_automatic_axes
+from jaxbap._jax.devices import with_automatic_axes
 
 
 class ProjectionError(RuntimeError):
@@ -72,19 +77,36 @@ def _summary(status: Array, steps: Array, conflict: Array) -> _Failure:
     return with_automatic_axes(summarise, status, steps, conflict)
 
 
-def _explain(failure: _Failure, sets: Sequence[Any], single: bool, unbanded: bool) -> str:
+def _why_not_converged(unattainable: bool, steps: int, call: Call | None) -> str:
+    """Only with advice that can help."""
+    if call is None:
+        return f"not converged after {steps} steps."
+    single, plan = call.layout.dtype == np.float32, call.plan(1, False)
+    own = plan.method.start is None
+    if unattainable:
+        text = f"rounding keeps the error above the tolerance, so the solve ended after {steps} steps. The sets meet at a thin angle or barely at all, or the answer is tiny beside the point or a centre. Loosen rtol"
+        return text + (" or use Auto()." if own else ".") + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+    text = f"the {steps} steps ran out. Raise max_steps, or loosen rtol."
+    if own:
+        return text + " Auto() needs fewer." + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+    if not call.structure.count(Role.OTHER) and not call.structure.factorisable:
+        size = f"{call.structure.kkt_rows:,} rows in {call.structure.n:,} variables"
+        text += f" The {size} got first-order steps only: their pattern is traced, or their factor would take more than {MOST_UPDATES:,} updates."
+    return text
+
+
+def _explain(failure: _Failure, sets: Sequence[Any], call: Call | None) -> str:
     names = [describe(*entry) for entry in enumerate(sets)]
     formulas = [name for name, s in zip(names, sets, strict=True) if isinstance(layers(s)[-1], Sublevel)]
-    cause = Status(int(failure.status))
+    cause = Status.MAX_STEPS if failure.status == UNATTAINABLE else Status(int(failure.status))
     if cause is Status.INFEASIBLE:
         named = [names[i] for i in np.flatnonzero(failure.conflict)]
         listed = ", ".join(named[:10]) + (f" and {len(named) - 10} more" if len(named) > 10 else "")
-        text = f"the intersection is empty: the constraints of {listed} contradict each other. "
-        text += "Relax or remove one."
+        text = f"the intersection is empty: the constraints of {listed} contradict each other. Relax or remove one."
     elif cause is Status.INVALID:
         text = (
             "the point holds NaN or an infinity that no bound holds, or a traced or PerPoint parameter is "
-            "not acceptable (NaN, crossed bounds, a negative radius, an indefinite matrix, a Preimage "
+            "not acceptable (NaN, crossed bounds, a negative radius or smoothing, an indefinite matrix, a Preimage "
             "function that is not linear), or a projection returned NaN. Check the inputs."
         )
         if formulas:
@@ -93,38 +115,27 @@ def _explain(failure: _Failure, sets: Sequence[Any], single: bool, unbanded: boo
                 "is not finite at its start, which it needs if its domain is not the whole space."
             )
     else:
-        text = (
-            f"not converged after {failure.steps} steps. The sets may meet at a thin angle, or barely at "
-            "all. Raise max_steps, loosen rtol, or try Auto() or SHQPDykstra()."
-        ) + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
-        if unbanded:
-            text += (
-                " The sparse rows got first-order steps only: their pattern is traced, or their factor would "
-                f"pass the limit of {MOST_ENTRIES:,} entries."
-            )
-    where = (
-        f"{failure.failed} of {failure.points} points failed. Point {failure.first} is "
-        if failure.points > 1
-        else ""
-    )
+        text = _why_not_converged(failure.status == UNATTAINABLE, failure.steps, call)
+    where = f"{failure.failed} of {failure.points} points failed. Point {failure.first} is " * (failure.points > 1)
     return f"{where}{cause.name}: {text} To get a status in place of this error, use solve or throw=False."
 
 
-def checked(
-    answer: tuple[Any, Array, Array, Array], sets: Sequence[Any], dtype: Any, unbanded: bool = False
-) -> Any:
+def checked(answer: Answer | Solution, sets: Sequence[Any], call: Call | None = None) -> Any:
     """The answer's x, if every status is `CONVERGED`. Under a transformation the error comes at run time.
 
     It is raised as `equinox.error_if` does it, from a callback in a branch. That function itself takes only a
     text known when tracing, which could name neither the point nor the sets. Its other modes are left to it.
     """
-    x, status, steps, conflict = answer
-
-    def fail(failure: _Failure) -> NoReturn:
-        raise ProjectionError(_explain(tree_map(np.asarray, failure), sets, dtype == np.float32, unbanded))
+    x, status, steps, conflict = answer.x, answer.status, answer.steps, answer.conflict
 
     if status.size == 0 or (is_readable(status) and np.all(np.asarray(status) == Status.CONVERGED)):
         return x
+    # The callback outlives any trace, so it keeps no value of one.
+    sets, call = tree_map(lambda _: None, (tuple(sets), call))
+
+    def fail(failure: _Failure) -> NoReturn:
+        raise ProjectionError(_explain(tree_map(np.asarray, failure), sets, call))
+
     failure = _summary(status, steps, conflict)
     if not is_traced(failure):  # the summary is whole in every process, so all of them raise
         return fail(failure) if failure.failed else x
@@ -132,7 +143,7 @@ def checked(
     def check(failure: _Failure) -> Array:
         if (mode := os.environ.get("EQX_ON_ERROR", "raise")) != "raise":
             message = "A projection failed. solve gives its status."
-            return eqx.error_if(jnp.ones((), dtype), failure.failed > 0, message, on_error=mode)  # type: ignore[arg-type]
+            return eqx.error_if(jnp.ones((), np.float32), failure.failed > 0, message, on_error=mode)  # type: ignore[arg-type]
         result = jax.ShapeDtypeStruct((), bool)
         return lax.cond(
             failure.failed > 0, lambda: jax.pure_callback(fail, result, failure), lambda: jnp.array(True)

@@ -188,3 +188,15 @@ def scattered(size: int, dtype: Any) -> Array:
     """A fixed vector with no pattern that a user's matrix could be blind to. Compiles faster than a PRNG."""
     i = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
     return ((i ^ (i >> 15)) * jnp.uint32(2246822519) >> 8).astype(dtype) / 2**23 - 1
+
+
+def in_precision(tree: T, dtype: Any) -> T:
+    """`tree` with its real arrays in `dtype`."""
+    return tree_map(lambda a: a.astype(dtype) if is_real(a) else a, tree)
+
+
+def repeat(going: Callable[[T], Array], step: Callable[[T], T], state: T, interval: int) -> T:
+    """A `while_loop` that tests only once in `interval` steps. Steps past the end must do no harm."""
+    if interval == 1:
+        return lax.while_loop(going, step, state)
+    return lax.while_loop(going, lambda state: lax.fori_loop(0, interval, lambda _, s: step(s), state), state)

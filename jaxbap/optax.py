@@ -15,7 +15,7 @@ from jaxbap.inputs import Layout
 from jaxbap.numerics import nonzero, norm, tree_map
 from jaxbap.problem.stacks import as_sets
 from jaxbap.solvers.base import Solver
-from jaxbap.tracing.modes import standard_modes
+from jaxbap._jax.modes import standard_modes
 from jaxbap.training.rounding import updates_towards
 
 # The least length of the gradient mapping's step, as a share of the parameters' norm. A longer one biases

@@ -1,4 +1,8 @@
-"""The derivative's system by a factorisation in float64, where iteration fails or would be slower."""
+"""The derivative's system by a factorisation, with iterative refinement.
+
+Each block is written as rows on which the second equation is L dx + c = E v, with the compliance E = τJ / K: 0 on
+an active row, and `INACTIVE` on one that is not.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,171 +12,185 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbap._jax.lapack import one_by_one
+from jaxbap.derivatives.iterative import Sides, System
 from jaxbap.linalg import dense
-from jaxbap.linalg.band import Band
-from jaxbap.linalg.banded import Banded
-from jaxbap.linalg.system import IDLE, System
-from jaxbap.numerics import eps, length, nonzero, select
-from jaxbap.problem.block import Block
-from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
-from jaxbap.problem.quadrics import Quadrics
-from jaxbap.sets.base import Quadric
+from jaxbap.linalg.dense import INACTIVE
+from jaxbap.numerics import any_in_batch, eps, in_precision, length, nonzero, select, tree_map
+from jaxbap.problem.block import Block, flatten, unflatten
+from jaxbap.problem.conic import Conic, Spectral
+from jaxbap.problem.pattern import in_row_order
+from jaxbap.problem.problem import Duals, Role
+from jaxbap.problem.smooth import Quadrics
 from jaxbap.sets.smooth import times
-from jaxbap.tracing.cholesky import one_by_one
-from jaxbap.tracing.lanes import Lanes
-from jaxbap.tracing.rare import widened
 
 _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diagonalise
-# By the precision of the data: the softness that makes dependent rows solvable, and the relative length of
-# the correction at which refinement ends. Softer rows would slow it down, and harder ones magnify the data's
-# rounding.
-_SOFTNESS = {"float32": 1e-9, "float64": 1e-12}
-_SETTLED = {"float32": 1e-4, "float64": 1e-7}
+# By the rounding of the data: the regularisation that makes dependent rows solvable, and the relative length of the
+# correction at which refinement ends. More would slow that down, and less magnify the data's rounding.
+_REGULARISATION, _SETTLED = {False: 1e-9, True: 1e-12}, {False: 1e-5, True: 1e-8}
 _REFINEMENTS = 200
-_LEAST_QUADRICS = 4  # fewer are quicker by iteration
-_MOST_HESSIANS = 2**22  # the entries of all theirs
-
-
-class Bent(NamedTuple):
-    """Quadrics at a solution. Each active one adds its curvature to the identity, and has one row."""
-
-    quadrics: Quadrics
-    x: Array
-    y: Array
-
-
-def bent_at(problem: Problem, x: Array, y: Duals) -> dict[int, Bent]:
-    """Empty unless there are many quadrics, and the other sets are linear."""
-    curved = {i: b for i, b in enumerate(problem.blocks) if b.smooth and issubclass(b.core, Quadric)}
-    count = sum(map(len, curved.values()))
-    hessians = sum(len(b) * len(x) ** (1 if b.bends_entries else 2) for b in curved.values())
-    linear = all(i in curved or block.linear for i, block in enumerate(problem.blocks))
-    if not linear or count < _LEAST_QUADRICS or hessians > _MOST_HESSIANS or not dense.fits(count, len(x)):
-        return {}
-    return {i: Bent(Quadrics(block), x, y[i]) for i, block in curved.items()}
 
 
 class _Rows(NamedTuple):
-    """A block as rows on which K is diagonal. Its v is `outward(v, dx)` in terms of theirs."""
+    """A block as rows. Its v is `outward(v, dx)` in terms of theirs."""
 
-    block: Block
-    softness: Array  # τJ/K
+    compliance: Any  # an array, or for cones a `Spectral`
     c: Array
     outward: Callable[[Array, Array], Array]
-    H: Any = None  # what the block adds to the identity, and takes from b
+    matrix: Any = None  # of rows that are not the block's own
+    H: Any = None  # what the block's curvature adds to H, and takes from b
     pull: Any = 0.0
 
 
-def _tangents(bent: Bent, J: Any, c: Array, dtype: Any) -> _Rows:
-    pushed = bent.y - J(bent.y)
-    (quadrics, x, y), pushed = widened((bent, pushed), dtype)
-    block = quadrics.block
-    squares = block.by_member(y**2)
-    active = 2 * block.by_member(y * pushed) > squares
-    normals, bend = y / block.spread(nonzero(jnp.sqrt(squares))), active * quadrics.bend(x, jnp.sqrt(squares))
+def _compliance(j: Array, tau: Any, noise: float = 0.0) -> Array:
+    """For eigenvalues j of J."""
+    return jnp.where(j <= noise, 0, jnp.where(j >= 1 - noise, INACTIVE, tau * j / nonzero(1 - j)))
+
+
+def _linear(block: Block, J: Any, z: Array, c: Array) -> _Rows:
+    return _Rows(_compliance(J(jnp.ones_like(z)).ravel().astype(c.dtype), 1), c.ravel(), lambda v, _: v.reshape(c.shape))
+
+
+def _cones(block: Block, z: Array, tau: Array, offset: Array, c: Array) -> _Rows:
+    v, tau = z.reshape(offset.shape) + offset, jnp.repeat(tau, len(offset) // len(block))
+    size, t = jnp.linalg.norm(v[:, :-1], axis=1), v[:, -1]
+    inside, polar = size <= t, (size <= -t) & (size > t)
+    rest = jnp.where(inside, 1, jnp.where(polar, 0, (1 + t / nonzero(size)) / 2))
+    E = Spectral(v[:, :-1] / nonzero(size)[:, None], inside * 1.0, 1.0 - polar, rest).mapped(lambda j: _compliance(j, tau))
+    return _Rows(E, c.ravel(), lambda v, _: v.reshape(c.shape))
+
+
+def _quadrics(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
+    """Each active one adds its curvature to H, and has one row."""
+    quadrics, p = Quadrics(block), block.project(z)
+    size = jnp.sqrt(block.by_member((z - p) ** 2))
+    gradient = quadrics.times_Q(p - quadrics.center.reshape(block.shape))
+    slope = jnp.sqrt(block.by_member(gradient**2))
+    normals = jnp.where(block.spread(slope > 0), gradient / block.spread(nonzero(slope)), (z - p) / block.spread(nonzero(size)))
+    curvature = size / tau / jnp.maximum(slope, eps(z) ** 0.75)
 
     def curved(u: Array) -> Array:
-        return block.spread(bend) * quadrics.times_Q(u)
+        return block.spread(curvature) * quadrics.times_Q(u)
 
-    return _Rows(
-        Block.of_rows(block.normals(normals)),
-        jnp.where(active, 0, IDLE).astype(dtype),
-        block.by_member(normals * c),
-        lambda v, dx: block.spread(v) * normals + curved(block.apply(dx) + c),
-        jnp.tensordot(bend, quadrics.hessians, 1),
-        block.adjoint(curved(c)),
-    )
+    def outward(v: Array, dx: Array) -> Array:
+        return block.spread(v) * normals + curved(block.apply(dx) + c)
+
+    compliance, H = jnp.where(size > 0, 0, INACTIVE).astype(z.dtype), jnp.tensordot(curvature, quadrics.hessians, 1)
+    return _Rows(compliance, block.by_member(normals * c), outward, block.normals(normals), H, block.adjoint(curved(c)))
 
 
-def _diagonalised(block: Block, J: Any, tau: Array, c: Array, banded: bool) -> _Rows:
-    dtype = c.dtype
-    ones = jnp.ones(block.shape, tau.dtype)
-    if block.linear:
-        rows = Block.of_rows(block.matrix()) if block.mixes and not banded else block
-        j = J(ones).ravel().astype(dtype)
-        return _Rows(
-            widened(rows, dtype),
-            jnp.where(j < 1, j / nonzero(1 - j), IDLE),
-            c,
-            lambda v, _: v.reshape(c.shape),
-        )
-    k = block.size // len(block)
-    basis = jnp.eye(k, dtype=tau.dtype).reshape(k, *block.shape[1:])
-    jacobians = jax.vmap(lambda e: J(ones * e), out_axes=1)(basis).reshape(-1, k, k)
-    j, V = jax.vmap(lambda J: one_by_one(jnp.linalg.eigh, J))(widened(jacobians, dtype))
-    noise = 4 * k**0.5 * eps(tau)
-    softness = jnp.where(
-        j < noise, 0, jnp.where(j > 1 - noise, IDLE, tau.reshape(-1, 1) * j / nonzero(1 - j))
-    )
+def _diagonalised(block: Block, J: Any, z: Array, tau: Array, c: Array) -> _Rows:
+    """Any set, in the eigenvectors of its Jacobian."""
+    k, dtype = block.size // len(block), c.dtype
+    basis = jnp.eye(k, dtype=z.dtype).reshape(k, *block.shape[1:])
+    jacobians = jax.vmap(lambda e: J(jnp.ones_like(z) * e), out_axes=1)(basis).reshape(-1, k, k)
+    j, V = jax.vmap(lambda J: one_by_one(jnp.linalg.eigh, J))(jacobians.astype(dtype))
     # L is spread over the points: XLA's GPU compiler can fail on a transposed matrix times a shared one.
-    rows = V.mT @ (widened(block.matrix(), dtype).reshape(len(block), k, -1) + 0 * j[..., None])
+    rows = V.mT @ (block.matrix().astype(dtype).reshape(len(block), k, -1) + 0 * j[..., None])
     return _Rows(
-        Block.of_rows(rows.reshape(block.size, -1)),
-        softness,
-        jnp.einsum("mik,mi->mk", V, c.reshape(-1, k)),
+        _compliance(j, tau[:, None], 4 * k**0.5 * eps(z)).ravel(),
+        jnp.einsum("mik,mi->mk", V, c.reshape(-1, k)).ravel(),
         lambda v, _: jnp.einsum("mik,mk->mi", V, v.reshape(-1, k)).reshape(c.shape),
+        rows.reshape(block.size, -1),
     )
+
+
+def numbers(system: System) -> int:
+    """That a dense factorisation holds in memory."""
+    rows, n = sum(b.size for b in system.blocks if b.role is not Role.BOUNDS), system.blocks[0].dimension
+    return 6 * (rows + 1) * n
+
+
+def fits(system: System) -> bool:
+    """Whether a dense factorisation is needed, and possible."""
+    blocks = system.blocks
+    largest = max((b.size // len(b) for b in blocks if not b.linear), default=0)
+    small = dense.fits(sum(b.size for b in blocks if b.role is not Role.BOUNDS), blocks[0].dimension)
+    return small and largest <= _MOST_EIGENVECTORS and not (len(blocks) == 1 and blocks[0].exact)
 
 
 class _Refinement(NamedTuple):
     dx: Array
-    v: Array
-    correction: Array
+    v: list[Array]
+    c: list[Array]  # less its part that no dx meets
+    going: Array
     steps: Array
 
 
-def _refined(
-    system: System, H: Array, softness: Array, b: Array, c: Array, precision: str
-) -> tuple[Array, Array, Array]:
-    """dx and v, and whether they are right: whether the last Newton step was short."""
-    solve = system.factor(H, softness + _SOFTNESS[precision])
-    live = softness < IDLE
+def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Duals, Array]:
+    """dx and v, the part of c that they do not meet, and whether they are right."""
+    (b, c, blocks), double = in_precision((b, c, system.blocks), dtype), system.rounding < 1e-10
+    delta = _REGULARISATION[double] if dtype == jnp.float64 else 1e-5
+    conic = None if system.factor is None else Conic(blocks, system.factors, system.factor)
+    offsets = iter(conic.cone_offsets() if conic else ())
 
-    def unsettled(s: _Refinement) -> Array:
-        return s.correction > _SETTLED[precision] * (length(s.dx) + 1e-3 * size)
+    def as_rows(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
+        if conic and not block.linear:
+            return _cones(block, z, tau, next(offsets), c) if block.role is Role.CONES else _quadrics(block, z, tau, c)
+        J = jax.linearize(block.prox, z)[1]
+        return _linear(block, J, z, c) if block.linear else _diagonalised(block, J, z, tau, c)
+
+    parts = list(map(as_rows, system.blocks, system.z, system.tau, c))
+    bounds = [k for k, block in enumerate(blocks) if block.role is Role.BOUNDS]
+    own = [k for k in (in_row_order(blocks) if conic else range(len(blocks))) if parts[k].matrix is None and k not in bounds]
+    order = own + [k for k, part in enumerate(parts) if part.matrix is not None]
+
+    def apply(x: Array) -> list[Array]:
+        return [block.apply(x).ravel() if p.matrix is None else p.matrix @ x for block, p in zip(blocks, parts, strict=True)]
+
+    def adjoint(v: list[Array]) -> Array:
+        return jax.vjp(apply, b)[1](v)[0]
+
+    def times_compliance(fn: Callable[[Array], Array], v: list[Array]) -> list[Array]:
+        """`fn` of each block's compliance, times v."""
+        pairs = ((p.compliance, u) for p, u in zip(parts, v, strict=True))
+        return [(E.mapped(fn) @ u.reshape(len(E.axis), -1)).ravel() if isinstance(E, Spectral) else fn(E) * u for E, u in pairs]
+
+    def folded(values: list[Array]) -> Any:
+        """Bounds need no rows: they join the diagonal."""
+        return sum(blocks[k].adjoint((values[k] / (parts[k].compliance + delta)).reshape(blocks[k].shape)) for k in bounds)
+
+    H = jnp.ones_like(b) if system.metric.H is None else system.metric.H
+    H = functools.reduce(dense.added, (p.H for p in parts if p.H is not None), H)
+    whole = dense.added(H, folded([jnp.ones_like(p.c) for p in parts])) if bounds else H
+    compliance = flatten([parts[k].compliance + delta for k in order if not isinstance(parts[k].compliance, Spectral)], dtype)
+    matrices = [parts[k].matrix for k in order[len(own) :]]
+    if conic:
+        weights = [p.compliance.mapped(lambda E: 1 / (E + delta)) for p in parts if isinstance(p.compliance, Spectral)]
+        solve = conic.kkt(whole, compliance, weights, matrices)
+    else:
+        solve = dense.factor(jnp.concatenate([b[None][:0], *(blocks[k].matrix() for k in own), *matrices]), whole, compliance)
+
+    def live(v: list[Array]) -> list[Array]:
+        return times_compliance(lambda E: 1.0 * (E < INACTIVE), v)
 
     def refine(s: _Refinement) -> _Refinement:
-        dx, v = solve(
-            b - times(H, s.dx) - system.adjoint(s.v), live * (softness * s.v - c - system.apply(s.dx))
-        )
-        return _Refinement(s.dx + dx, s.v + v, jnp.where(s.steps > 0, length(dx), jnp.inf), s.steps + 1)
+        r = tree_map(jnp.subtract, times_compliance(lambda E: E * (E < INACTIVE), s.v), live(tree_map(jnp.add, s.c, apply(s.dx))))
+        dx, flat = solve(b - sum(p.pull for p in parts) - times(H, s.dx) - adjoint(s.v) + folded(r), flatten([r[k] for k in order], dtype))
+        dv = dict(zip(order, unflatten(flat, [r[k] for k in order]), strict=True))
+        dv = live([dv[k] if k in dv else (blocks[k].apply(dx).ravel() - r[k]) / (parts[k].compliance + delta) for k in range(len(r))])
+        # What no dx meets comes out over δ, as a vector whose normals cancel. It leaves c: least squares.
+        null = (length(adjoint(dv)) < max(1e-8, 8 * system.rounding) * length(dv)) & (delta * length(dv) > eps(dx) * size)
+        new = _Refinement(s.dx + dx, tree_map(jnp.add, s.v, dv), s.c, s.going, s.steps)
+        new = select(null, s._replace(c=tree_map(lambda c, dv: c - delta * dv, s.c, dv)), new)
+        unsettled = ~(length(dx) + eps(dx) * length(new.v) <= _SETTLED[double] * (length(new.dx) + 1e-3 * size))
+        going = (null | unsettled | (s.steps == 0)) & jnp.isfinite(length(dx)) & (size > 0)
+        return select(s.going, new._replace(going=going), s)._replace(steps=s.steps + 1)
 
-    size = length((b, c * live))
-    start = _Refinement(jnp.zeros_like(b), jnp.zeros_like(c), jnp.full_like(size, jnp.inf), jnp.int32(0))
-    end = lax.while_loop(lambda s: unsettled(s) & (s.steps < _REFINEMENTS), refine, start)
-    rounding = eps(b) * length(end.v)  # v is huge if there is no solution
-    end = end._replace(correction=end.correction + rounding)
-    return end.dx, end.v, ~unsettled(end) & jnp.isfinite(end.correction)
-
-
-def _solve(dtype: Any, banded: bool, data: Any) -> tuple[Array, Duals]:
-    linearised, b, c, iterated = data
-    precision, dtype = b.dtype.name, jnp.promote_types(dtype, b.dtype)
-    b, c = widened((b, c), dtype)
-    parts = [
-        _tangents(linearised.bent[i], J, c[i], dtype)
-        if i in linearised.bent
-        else _diagonalised(block, J, tau, c[i], banded)
-        for i, (block, J, tau) in enumerate(zip(linearised.blocks, linearised.J, linearised.tau, strict=True))
-    ]
-    blocks, softness, sides, outward, bends, pulls = zip(*parts, strict=True)
-    system = Banded(blocks, linearised.band) if banded else dense.Dense.of(list(blocks))
-    H = functools.reduce(dense.added, (H for H in bends if H is not None), jnp.ones_like(b))
-    dx, v, right = _refined(
-        system, H, flatten(softness, dtype), b - sum(pulls), flatten(sides, dtype), precision
-    )
-    return select(
-        right, (dx, [fn(u, dx) for fn, u in zip(outward, unflatten(v, blocks), strict=True)]), iterated
-    )
+    given = [p.c for p in parts]
+    size = length((b, c))
+    start = _Refinement(jnp.zeros_like(b), tree_map(jnp.zeros_like, given), given, jnp.array(True), jnp.int32(0))
+    end = lax.while_loop(lambda s: any_in_batch(s.going) & (s.steps < _REFINEMENTS), refine, start)
+    left = [p.outward(u - w, 0 * b) - p.outward(0 * u, 0 * b) for p, u, w in zip(parts, given, end.c, strict=True)]
+    return (end.dx, [p.outward(v, end.dx) for p, v in zip(parts, end.v, strict=True)]), left, ~end.going & jnp.isfinite(length(end.dx))
 
 
-def direct_solver(blocks: tuple[Block, ...], band: Band | None, bent: bool) -> Any:
-    """What `where_needed` takes to solve directly, or None if the problem is too large for that."""
-    n = blocks[0].dimension
-    banded = band is not None and band.essential and all(block.linear for block in blocks)
-    rows = sum(len(b) if bent and not b.linear else b.size for b in blocks if b.mixes or not b.linear)
-    curved = max((block.size // len(block) for block in blocks if not block.linear and not bent), default=0)
-    if not banded and not (dense.fits(rows, n) and curved <= _MOST_EIGENVECTORS):
-        return None
-    lanes = Lanes.of(4 * (band.entries if band and banded else (rows + 1) * n), cpu=1)
-    return lambda _, dtype: (functools.partial(_solve, dtype, banded), lanes)
+def solve(system: System, b: Array, c: Duals, dtype: Any = jnp.float32) -> tuple[Sides, Array]:
+    """In at least this precision. The result, which is NaN unless it is right, and whether it is."""
+    sides, _, right = _refined(system, b, c, jnp.promote_types(dtype, b.dtype))
+    return tree_map(lambda a: jnp.where(right, a, jnp.nan), sides), right
+
+
+def inconsistency(system: System, c: Duals) -> Duals:
+    """The part of c that no dx meets."""
+    return _refined(system, jnp.zeros(system.blocks[0].dimension, c[0].dtype), c, c[0].dtype)[1]

@@ -1,91 +1,168 @@
 """Implicit derivatives: of the solution, whatever loop found it.
 
-At the solution x = d − Lᵀy and Lx = P(z), where z = Lx + τy for any τ > 0. For a soft set, P is the proximal
-map of its cost, and τ is 1. Let J be the Jacobian of P at z, and K = I − J. Let b, a and p be the tangents of
-d − Lᵀy, Lx and P(z) in the parameters alone. Then dx and the tangent u of z solve
+At the solution W(x − point) + linear + Lᵀy = 0 and Lx = P(z), where z = Lx + Ty for a positive diagonal T. For a
+soft set, P is the proximal map of its cost. Let J be the Jacobian of P at z, and K = I − J. Let −b, a and p be the
+tangents of the first equation, of Lx and of P(z) in the parameters alone. Then dx and the tangent u of z solve
 
-    dx + Lᵀ K u / τ = b + Lᵀp / τ,      J u − L dx = a − p,      and τ dy = K u − p.
+    W dx + Lᵀ T⁻¹K u = b + LᵀT⁻¹p,      J u − L dx = a − p,      and T dy = K u − p.
 
-The system is singular where the duals are not unique, but dx is the same for every solution.
+The system is singular where the duals are not unique, but dx is the same for every solution. All of this is in the
+user's units; `system` solves in the solvers'.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.derivatives.linearised import Linearised
-from jaxbap.numerics import constant, eps, is_real, linear_solve, precise, select, tree_map
-from jaxbap.problem.coordinates import Coordinates, MeasuredSets
-from jaxbap.problem.problem import Duals, Problem
-from jaxbap.problem.tolerance import Tolerance
+from jaxbap._jax.deferred import deferred
+from jaxbap.auto.prepare import Known
+from jaxbap.auto.select import derivative_uses_pieces
+from jaxbap.derivatives.system import Linearisation, linearise, solve_system
+from jaxbap.numerics import constant, in_precision, is_real, linear_solve, precise, replaced, select, tree_map
+from jaxbap.problem.problem import Constraint, Duals, Problem
+from jaxbap.problem.scaling import takes_gains
+from jaxbap.problem.structure import Structure
+from jaxbap.sets.base import Form
+from jaxbap.sets.maps import apply
+
+Sides = tuple[Array, Duals]
 
 
 class Solved(NamedTuple):
-    """A solution in the user's terms, and what was found on the way that its derivative can use."""
-
     x: Array
     duals: Duals
+    clipped: Array  # what the point's huge entries were replaced by, and NaN for the others
     converged: Array
-    reach: Array
-    factors: Any
-    band: Any
+    known: Known
+    smoothing: Any
+
+
+def _finite(problem: Problem) -> Problem:
+    """With finite parameters, so that a zero cotangent adds exactly zero to their gradients."""
+    big = float(jnp.finfo(problem.point.dtype).max) ** 0.4
+
+    def finite(leaf: Array) -> Array:
+        return jnp.where(jnp.isfinite(leaf), leaf, jnp.nan_to_num(lax.stop_gradient(leaf), posinf=big, neginf=-big))
+
+    return tree_map(lambda leaf: finite(leaf) if is_real(leaf) else leaf, problem)
+
+
+def _prox(problem: Problem, c: Constraint, z: Array, T: Array, factors: Any) -> Array:
+    """For one constraint, in the metric T⁻¹."""
+
+    def member(form: Form, z: Array, T: Array, factors: Any) -> Array:
+        core = form.core._prepared(form.core._factorise() if factors is None else factors)
+        if form.entrywise or not takes_gains(c, problem):
+            p = core._project(z)
+        else:
+            p = core._project(z, None, T / T.max())
+        if form.penalty is None:
+            return p
+        return z - form.penalty.kept(z - p, 1 / (T if form.entrywise else T.max()))
+
+    return c.map(member, z, T, factors)
+
+
+class _Conditions(eqx.Module):
+    """Those of optimality, for one problem."""
+
+    problem: Problem
+
+    def apply(self, x: Array) -> Duals:
+        """Lx, with no offset."""
+        x = x.reshape(self.problem.layout.shape)
+        return [c.map(lambda form: apply(form.maps, x)) for c in self.problem.constraints]
+
+    def adjoint(self, y: Duals) -> Array:
+        return jax.vjp(self.apply, jnp.zeros_like(self.problem.point))[1](y)[0]
+
+    def times_metric(self, x: Array) -> Array:
+        W = self.problem.metric
+        return x if W is None else W * x if W.ndim == 1 else (x @ W + W @ x) / 2
+
+    def stationarity(self, x: Array, y: Duals) -> Array:
+        linear = 0 if self.problem.linear is None else self.problem.linear
+        return self.times_metric(x - self.problem.point) + linear + self.adjoint(y)
+
+    def images(self, x: Array) -> Duals:
+        return [c.apply(x.reshape(self.problem.layout.shape)) for c in self.problem.constraints]
+
+    def prox(self, z: Duals, at: Linearisation, factors: Any) -> Duals:
+        return [_prox(self.problem, *each) for each in zip(self.problem.constraints, z, at.steps, factors, strict=True)]
 
 
 @eqx.filter_custom_jvp
-def _solution(problem: Problem, x: Array, y: Duals, solved: Solved) -> tuple[Array, Duals]:
+def _solution(view: Problem, x: Array, y: Duals, given: Any, structure: Structure) -> Sides:
     return x, y
 
 
 @_solution.def_jvp
 @precise
 def _(primals: Any, tangents: Any) -> Any:
-    problem, _, _, solved = primals
+    view, _, _, (problem, at, solved), structure = primals
     x, y = _solution(*primals)  # not the arguments themselves, so that second derivatives see them move
-    system, z = Linearised.at(problem, x, y, solved.converged, solved.factors, solved.band)
+    conditions, T, factors = _Conditions(view), at.steps, _known_factors(view, solved.known)
+    moving = tree_map(lambda Lx, T, y: Lx + T * y, conditions.images(x), T, y)
+    z = tree_map(lambda z, moving: z + (moving - lax.stop_gradient(moving)), at.z, moving)
+    J = jax.linearize(lambda z: conditions.prox(z, at, factors), z)[1]
 
-    def parts(problem: Problem) -> tuple[Array, Duals, Duals]:
-        return problem.d - problem.adjoint(y), problem.apply(x), problem.prox(z)
+    def parts(conditions: _Conditions) -> tuple[Array, Duals, Duals]:
+        return -conditions.stationarity(x, y), conditions.images(x), conditions.prox(z, at, factors)
 
-    values, moved = eqx.filter_jvp(parts, (problem,), (tangents[0],))
+    def over_T(u: Duals) -> Duals:
+        return tree_map(jnp.divide, u, T)
+
+    def product(unknowns: Sides) -> Sides:
+        dx, u = unknowns
+        Ku = tree_map(jnp.subtract, u, Ju := J(u))
+        return conditions.times_metric(dx) + conditions.adjoint(over_T(Ku)), tree_map(jnp.subtract, Ju, conditions.apply(dx))
+
+    def reduced(b: Array, c: Duals) -> Sides:
+        """The dx and v with W dx + Lᵀv = b and K (L dx + c) = J T v."""
+        return deferred(functools.partial(solve_system, structure), (problem, solved.known, at, b, c), (b, c))
+
+    def solve(sides: Sides) -> Sides:
+        dx, v = reduced(*sides)
+        return dx, tree_map(lambda Ldx, c, T, v: Ldx + c + T * v, fixed.apply(dx), sides[1], T, v)
+
+    def solve_transposed(sides: Sides) -> Sides:
+        g, h = sides
+        dx, v = reduced(g + fixed.adjoint(h), tree_map(lambda T, h: -T * h, T, h))
+        return dx, tree_map(jnp.subtract, h, v)
+
+    fixed, (values, moved) = constant(conditions), eqx.filter_jvp(parts, (conditions,), (_Conditions(tangents[0]),))
     b, a, p = tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
-    b += problem.adjoint(system.over_tau(p))
-    dx, u = linear_solve(
-        system.product, (b, tree_map(jnp.subtract, a, p)), system.solve, system.solve_transposed
-    )
-    return (x, y), (dx, system.over_tau(tree_map(jnp.subtract, system.K(u), p)))
+    dx, u = linear_solve(product, (b + conditions.adjoint(over_T(p)), tree_map(jnp.subtract, a, p)), solve, solve_transposed)
+    return (x, y), (dx, over_T(tree_map(lambda u, Ju, p: u - Ju - p, u, J(u), p)))
 
 
-def _tamed(problem: Problem) -> Problem:
-    """With finite parameters, so that a zero cotangent adds exactly zero to their gradients."""
-    big = float(jnp.finfo(problem.d.dtype).max) ** 0.4
-
-    def tame(leaf: Array) -> Array:
-        return jnp.where(
-            jnp.isfinite(leaf), leaf, jnp.nan_to_num(lax.stop_gradient(leaf), posinf=big, neginf=-big)
-        )
-
-    return tree_map(lambda leaf: tame(leaf) if is_real(leaf) else leaf, problem)
+def _known_factors(view: Problem, known: Known) -> list[Any]:
+    """The cores' own, if the host has them in the working precision."""
+    for preparation, scaling in zip(known.preparations, known.scalings, strict=True):
+        if preparation.factor is None and not any(a.dtype == jnp.uint32 for a in jax.tree.leaves(scaling) if eqx.is_array(a)) and len(scaling.rows) == len(view.constraints):
+            return [in_precision(rows.factors, view.point.dtype) for rows in scaling.rows]
+    return [None] * len(view.constraints)
 
 
-@eqx.filter_custom_jvp
-def differentiable(point: Array, sets: MeasuredSets, solved: Solved) -> Array:
-    """`solved.x`, with the derivatives of the projection of `point`. They are zero unless it converged."""
-    return solved.x
+def tangents_at(structure: Structure, problem: Problem, change: Problem, solved: Solved) -> Sides:
+    """Those of x and the duals. They are zero unless the solve converged."""
+    pieces = derivative_uses_pieces(structure)
+    x, y = select(solved.converged, solved[:2], tree_map(jnp.zeros_like, solved[:2]))
+    given = constant(problem)
+    y = given.split(y) if pieces else y
+    at = deferred(functools.partial(linearise, structure), (given, solved.known, x, y, solved.converged), Linearisation(y, y, x[0], solved.converged))
 
+    def solution(problem: Problem) -> Sides:
+        huge = ~jnp.isnan(solved.clipped)
+        linear = None if problem.linear is None else jnp.where(huge, 0, problem.linear)
+        problem = _finite(replaced(problem, point=jnp.where(huge, solved.clipped, problem.point), linear=linear, stacks=()))
+        found, duals = _solution(problem.in_pieces() if pieces else problem, x, y, (given, at, solved), structure)
+        sides = found, problem.merge(duals) if pieces else duals
+        return select(solved.converged, sides, tree_map(jnp.zeros_like, sides))
 
-@differentiable.def_jvp
-@precise
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    solved = constant(primals[2])
-
-    def through_coordinates(point: Array, sets: MeasuredSets) -> Array:
-        coordinates = Coordinates(point, sets, solved.reach)
-        problem, fixed = _tamed(coordinates.problem(Tolerance(0, 0), eps(point))), constant(coordinates)
-        inner = fixed.inner_point(solved.x), fixed.inner_duals(solved.duals)
-        inner = select(solved.converged, inner, tree_map(jnp.zeros_like, inner))
-        return jnp.where(solved.converged, coordinates.point(_solution(problem, *inner, solved)[0]), 0)
-
-    dx = eqx.filter_jvp(through_coordinates, primals[:2], tangents[:2])[1]
-    return differentiable(*primals), jnp.zeros_like(solved.x) if dx is None else dx
+    values, moved = eqx.filter_jvp(solution, (problem,), (change,))
+    return tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)

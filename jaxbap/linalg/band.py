@@ -1,92 +1,83 @@
-"""The analysis of a sparse pattern, on the host: an order in which its factor is a narrow band.
+"""The KKT system by a block tridiagonal factor, which suits an accelerator and regular grids.
 
 Rows with one entry join the diagonal. The others, A, leave the system [[P, B], [Bᵀ, −Q]] with diagonal P and
 Q, where B is A or Aᵀ, whichever is cheaper. Eliminating Q gives P + B Q⁻¹ Bᵀ, which is ordered into a band.
 The few nodes of either side that would widen it, such as a budget's row, go into a dense border.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterator
 
-import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxbap._jax.lapack import one_by_one
+from jaxbap.linalg.dense import Solve
 from jaxbap.linalg.ordering import narrow_order
+from jaxbap.linalg.tridiagonal import block_tridiagonal
+from jaxbap.numerics import opaque
 
-MOST_ENTRIES = 2**23  # of the factor, and of the products that build it: 64 MiB each in float64
+MOST_ENTRIES = 2**24  # of the factor, and of the products that build it
 _BORDERS = 0, 4, 16, 64, 256, 512  # the numbers of the busiest nodes to try leaving out of the band
-_FLOPS_A_TERM = 40  # a scattered addition takes as long as so much dense arithmetic
 
 
-class Band(eqx.Module):
-    """Indices into the pattern's entries, its rows, and the nodes of the two sides."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ordering:
+    by_rows: bool  # whether the side of P is that of the rows
+    band: np.ndarray  # nodes of P
+    kept_border: np.ndarray
+    gone_border: np.ndarray  # nodes of Q that are not eliminated
+    width: int  # of the band's square blocks
+    length: int  # the number of them
+    products: int  # that build the band
 
-    lone: Array  # the entries that are alone in their row
-    shared: Array  # the others
-    rows: Array  # the rows that have several entries
-    kept: Array  # for each of `shared`, its node on the side of P
-    gone: Array  # and on the side of Q
-    eliminated: Array  # for each node of Q, whether it is; if not, it is in the border
-    nodes: Array  # the nodes of P and then of Q, in the order of the band, its padding and the border
-    # The factor's input is the sum of terms: two of the values (or 1) times one of 1/Q, P, −Q and 1.
-    terms: tuple[Array, Array, Array, Array]  # where each goes; its two values; its weight
-    by_rows: bool = eqx.field(static=True)  # whether the side of P is that of the rows
-    width: int = eqx.field(static=True)  # of the band's square blocks
-    length: int = eqx.field(static=True)  # the number of them
-    border: int = eqx.field(static=True)
-    narrow: bool = eqx.field(static=True)  # whether it is far cheaper than a dense factor
-    essential: bool = eqx.field(static=True, default=False)  # whether even first-order steps keep it sparse
+    @property
+    def border(self) -> int:
+        return len(self.kept_border) + len(self.gone_border)
 
     @property
     def entries(self) -> int:
-        return _entries(self.width, self.length, self.border)
-
-    @property
-    def flops(self) -> float:
-        return _flops(self.width, self.length, self.border, len(self.terms[0]))
+        return self.width * self.length * (self.width * min(self.length, 2) + self.border) + self.border**2
 
 
-def _entries(width: int, length: int, border: int) -> int:
-    return width * length * (width * min(length, 2) + border) + border**2
-
-
-def _flops(width: int, length: int, border: int, terms: int) -> float:
-    band = width**3 * (1 / 3 + (length > 1) * 3) * length
-    return band + 2 * _entries(width, length, border) * (border + 8) + _FLOPS_A_TERM * terms
-
-
-class _Ordering(NamedTuple):
-    flops: float
-    by_rows: bool
-    band: np.ndarray  # nodes of P
-    kept_border: np.ndarray
-    gone_border: np.ndarray
-    width: int
-    length: int
-
-
-def _orderings(B: scipy.sparse.csc_array, by_rows: bool) -> Iterator[_Ordering]:
-    """Those that fit in memory."""
+def _orderings(B: scipy.sparse.csc_array, by_rows: bool) -> Iterator[Ordering]:
     degrees = np.diff(B.indptr).astype(np.int64)
     busiest = np.argsort(-degrees, kind="stable")
     dense = int(np.sum(degrees > 8 * max(np.median(degrees), 2)))
     for count in {0, min(dense, _BORDERS[-1])}:
-        terms = int(np.sum(degrees[busiest[count:]] ** 2)) // 2
-        if terms > MOST_ENTRIES:
+        if (products := int(np.sum(degrees[busiest[count:]] ** 2)) // 2) > MOST_ENTRIES:
             continue
         part = B[:, busiest[count:]]
         graph = (part @ part.T).tocsr()
         crowded = np.argsort(-np.diff(graph.indptr), kind="stable")
         for left_out in (k for k in _BORDERS if 4 * k < len(crowded)):
             inner = np.sort(crowded[left_out:])
-            order, reach = narrow_order(graph[inner][:, inner])
-            for length in {1, max(1, len(inner) // reach)}:
-                shape = -(-len(inner) // length), length, left_out + count
-                if _entries(*shape) <= MOST_ENTRIES:
-                    parts = inner[order], crowded[:left_out], busiest[:count]
-                    yield _Ordering(_flops(*shape, terms), by_rows, *parts, *shape[:2])
+            order, width = narrow_order(graph[inner][:, inner])
+            most = max(1, len(inner) // width)
+            for length in {most, *(2**k - 1 for k in range(1, most.bit_length()))}:
+                parts = inner[order], crowded[:left_out], busiest[:count]
+                yield Ordering(by_rows, *parts, -(-len(inner) // length), length, products)
+
+
+def _split(rows: np.ndarray, m: int) -> tuple[np.ndarray, ...]:
+    """The entries that are alone in their row; the others; their rows, and each one's number among those."""
+    several = np.bincount(rows, minlength=m) > 1
+    shared = np.flatnonzero(several[rows])
+    return np.flatnonzero(~several[rows]), shared, np.flatnonzero(several), (np.cumsum(several) - 1)[rows[shared]]
+
+
+def orderings(rows: np.ndarray, columns: np.ndarray, m: int, n: int, indefinite: bool) -> list[Ordering]:
+    """Those that fit in memory, for the entries at these positions of an m × n matrix."""
+    _, shared, several, i = _split(rows, m)
+    if not len(shared):
+        return []
+    A = scipy.sparse.csc_array((np.ones(len(i), np.float32), (i, columns[shared])), (len(several), n))
+    found = [*([] if indefinite else _orderings(A, True)), *_orderings(A.T.tocsc(), False)]
+    return [ordering for ordering in found if ordering.entries <= MOST_ENTRIES]
 
 
 def _pairs(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +86,7 @@ def _pairs(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (member @ member.T).nonzero()
 
 
-def _terms(order: _Ordering, kept: np.ndarray, gone: np.ndarray, p: int, q: int) -> tuple[np.ndarray, ...]:
+def _terms(order: Ordering, kept: np.ndarray, gone: np.ndarray, p: int, q: int) -> tuple[np.ndarray, ...]:
     """The nodes in order, and the terms. A row of the band is stored as [block before, own block, border]."""
     width, size = order.width, order.width * order.length
     border = np.concatenate([order.kept_border, p + order.gone_border])
@@ -129,24 +120,51 @@ def _terms(order: _Ordering, kept: np.ndarray, gone: np.ndarray, p: int, q: int)
     return nodes, *(a[needed] for a in (target, *factors))
 
 
-def analyse(rows: np.ndarray, columns: np.ndarray, m: int, n: int) -> Band | None:
-    """The cheapest band for the entries at these positions of an m × n matrix, or None if none fits."""
-    real = (rows < m) & (columns < n)
-    several = np.bincount(rows[real], minlength=m + 1) > 1
-    lone, shared = (np.flatnonzero(real & (several[rows.clip(max=m)] == kind)) for kind in (False, True))
-    if not len(shared):
-        return None
-    i, j = (np.cumsum(several) - 1)[rows[shared]], columns[shared]
-    A = scipy.sparse.csc_array((np.ones(len(i), np.float32), (i, j)), (several.sum(), n))
-    order = min([*_orderings(A, True), *_orderings(A.T.tocsc(), False)], key=lambda o: o.flops, default=None)
-    if order is None:
-        return None
-    (kept, gone), (p, q) = ((i, j), A.shape) if order.by_rows else ((j, i), A.shape[::-1])
-    nodes, *terms = (a.astype(np.int32) for a in _terms(order, kept, gone, p, q))
-    indices: Any = (a.astype(np.int32) for a in (lone, shared, np.flatnonzero(several), kept, gone))
-    eliminated, border = ~np.isin(np.arange(q), order.gone_border), len(nodes) - order.width * order.length
-    narrow = bool(8 * order.flops < min(p, q) ** 2 * max(p, q))
-    arrays: Any = *indices, eliminated, nodes, tuple(terms)
-    return Band(
-        *arrays, by_rows=order.by_rows, width=order.width, length=order.length, border=border, narrow=narrow
-    )  # type: ignore[misc]
+def _bordered(order: Ordering, entries: Array) -> Callable[[Array], Array]:
+    """A solver for the band and its border."""
+    size, k = order.width * order.length, order.border
+    strip, corner = jnp.split(entries, [order.entries - k * k])
+    blocks, edge = jnp.split(strip.reshape(size, -1), [order.width * min(order.length, 2)], axis=1)
+    solve_band = block_tridiagonal(blocks.reshape(order.length, order.width, -1))
+    if not k:
+        return solve_band
+    pulled = solve_band(edge)
+    schur = one_by_one(lu_factor, corner.reshape(k, k) - edge.T @ pulled)
+
+    def solve(r: Array) -> Array:
+        outer = one_by_one(lu_solve, schur, r[size:] - r[:size] @ pulled)
+        return jnp.append(solve_band(r[:size]) - pulled @ outer, outer)
+
+    return solve
+
+
+def factor(order: Ordering, rows: np.ndarray, columns: np.ndarray, values: Array, H: Array, e: Array) -> Solve:
+    """For the system of `dense`, with a diagonal H and these entries in A."""
+    lone, shared, several, i = _split(rows, len(e))
+    sides = [(i, len(several)), (columns[shared], len(H))]
+    (kept, p), (gone, q) = sides if order.by_rows else sides[::-1]
+    eliminated = opaque(~np.isin(np.arange(q), order.gone_border))
+    indices = rows[lone], columns[lone], lone, shared, several, kept, gone, *_terms(order, kept, gone, p, q)
+    i, j, lone, shared, several, kept, gone, nodes, target, first, second, weight = opaque(list(map(np.int32, indices)))
+    a, B = values[lone], jnp.append(values[shared], 1)
+    h = H.at[j].add(a**2 / e[i])
+    P, Q = (e[several], h) if order.by_rows else (h, e[several])
+    terms = B[first] * B[second] * jnp.concatenate([1 / Q, P, -Q, B[-1:]])[weight]
+    bordered = _bordered(order, jax.ops.segment_sum(terms, target, order.entries, indices_are_sorted=True))
+
+    def solve_sides(f: Array, g: Array) -> tuple[Array, Array]:
+        """P u + B v = f and Bᵀ u − Q v = g."""
+        r = jnp.concatenate([f.at[kept].add(B[:-1] * (eliminated * g / Q)[gone]), g, 0 * B[-1:]])
+        u, v, _ = jnp.split(r.at[nodes].set(bordered(r[nodes])), [p, p + q])
+        return u, jnp.where(eliminated, (-g).at[gone].add(B[:-1] * u[kept]) / Q, v)
+
+    def solve(rx: Array, ry: Array) -> tuple[Array, Array]:
+        rx = rx.at[j].add(a * (ry / e)[i])
+        if order.by_rows:
+            dy, dx = solve_sides(-ry[several], rx)
+            dx = -dx
+        else:
+            dx, dy = solve_sides(rx, ry[several])
+        return dx, ((-ry).at[i].add(a * dx[j]) / e).at[several].set(dy)
+
+    return solve

@@ -1,10 +1,7 @@
-"""Cuthill and McKee's order of a graph's nodes, which keeps neighbours close.
-
-SciPy's starts from any node of least degree, and which one depends on the processor's sort. A start in the
-middle of the graph doubles the band.
-"""
+"""Orders of a graph's nodes: Cuthill and McKee's for a narrow band, and minimum degree for little fill."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -29,7 +26,10 @@ def _searches(graph: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
 
 
 def narrow_order(graph: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
-    """The nodes of a symmetric graph in order, and how far apart that leaves neighbours: at least 1."""
+    """The nodes of a symmetric graph in order, and how far apart that leaves neighbours: at least 1.
+
+    SciPy's version starts from any node of least degree, and a start in the middle doubles the band.
+    """
     by_degree = np.argsort(np.diff(graph.indptr), kind="stable")
     graph = graph[by_degree][:, by_degree].sorted_indices()
     i, j = graph.nonzero()
@@ -40,3 +40,63 @@ def narrow_order(graph: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
 
     best = min(_searches(graph), key=reach)
     return by_degree[best[::-1]], reach(best)
+
+
+class Elimination(NamedTuple):
+    """An order of a graph's nodes, of which the first are eliminated sparsely and the rest as a dense block."""
+
+    order: np.ndarray
+    below: scipy.sparse.csr_array  # for each sparse column in that order, the nodes that it reaches
+
+    @property
+    def updates(self) -> int:
+        degrees = np.diff(self.below.indptr).astype(np.int64)
+        return int(np.sum(degrees * (degrees + 1) // 2))
+
+    @property
+    def end(self) -> int:
+        return len(self.order) - self.below.shape[0]
+
+
+MOST_UPDATES = 2**24  # their table takes 140 MiB
+MOST_END = 4096
+_LOW_DEGREES = 0.05  # the share of the nodes among which a round chooses. More would add fill, and fewer time.
+# In the time of one scalar update: a column of order k in the dense end, over k², and a call to LAPACK.
+_DENSE_COLUMN, _DENSE_CALL = 0.06, 3000
+
+
+def _independent(graph: scipy.sparse.csr_array, candidates: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """The candidates that rank before all their neighbours among them."""
+    i, j = graph[candidates][:, candidates].nonzero()
+    return np.delete(candidates, i[rank[candidates[j]] < rank[candidates[i]]])
+
+
+def minimum_degree(graph: scipy.sparse.csr_array, first: np.ndarray) -> Elimination | None:
+    """Eliminate the nodes `first`, which are no neighbours, and then rounds of nodes of low degree.
+
+    None as soon as the factor is seen to pass the limits, which a library's ordering would tell only at its end.
+    """
+    size, rng = graph.shape[0], np.random.default_rng(0)
+    graph = (graph + graph.T + scipy.sparse.eye_array(size)).astype(bool).tocsr()
+    left, order, columns, updates = np.arange(size), [], [], 0
+    while len(left):
+        degrees = np.diff(graph.indptr).astype(np.int64) - 1
+        low = np.flatnonzero(degrees <= np.quantile(degrees, _LOW_DEGREES))
+        chosen = first if len(first) and not order else _independent(graph, low, degrees + rng.random(len(left)))
+        updates += np.sum(degrees[chosen] ** 2) // 2
+        if order and (updates > MOST_UPDATES or 2 * degrees.min() > max(len(left), 128)):
+            break
+        rest = np.delete(np.arange(len(left)), chosen)
+        reached = graph[chosen][:, rest]
+        columns.append(scipy.sparse.csr_array((reached.data, left[rest][reached.indices], reached.indptr), (len(chosen), size)))
+        order.append(left[chosen])
+        if updates > MOST_UPDATES:
+            return None
+        graph, left = graph[rest][:, rest] + reached.T.tocsr() @ reached, left[rest]
+    if len(left) > MOST_END:
+        return None
+    below = scipy.sparse.vstack(columns, "csr")
+    degrees, end = np.diff(below.indptr).astype(float), size - np.arange(below.shape[0] + 1.0)
+    costs = np.cumsum([0, *(degrees * (degrees + 9) / 2)]) + _DENSE_COLUMN * end**2 * (end / 3 + 16) + _DENSE_CALL * (end > 0)
+    sparse = len(first) + int(np.argmin(np.where(end > MOST_END, np.inf, costs)[len(first) :]))
+    return Elimination(np.concatenate([*order, left]), below[:sparse])

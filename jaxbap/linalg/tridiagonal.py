@@ -1,46 +1,45 @@
-"""Cholesky's factorisation of a block tridiagonal matrix."""
+"""A positive definite block tridiagonal system by cyclic reduction, which takes a logarithm of its length in steps."""
 
 from collections.abc import Callable
-from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxbap.tracing.cholesky import Triangle
+from jaxbap.linalg.cholesky import cholesky_solver, inverse_cholesky
 
 
-def block_tridiagonal(rows: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """The functions r ↦ L⁻¹r and r ↦ L⁻ᵀr, where LLᵀ is the matrix. The first also takes columns.
+def block_tridiagonal(rows: Array) -> Callable[[Array], Array]:
+    """A solver, which also takes columns.
 
     `rows[i]` is the block left of the diagonal, unless there is one row in all, beside the upper triangle of
     the block on it.
     """
     length, width, _ = rows.shape
     if length == 1:
-        whole = Triangle.of(rows[0])
-        return whole.solve, whole.solve_transposed
+        return cholesky_solver(rows[0])
+    solve = _reduced(rows[..., :width], rows[..., width:])
+    return lambda r: solve(r.reshape(length, width, -1)).reshape(r.shape)
 
-    def factor(above: Triangle, row: Array) -> tuple[Triangle, tuple[Triangle, Array]]:
-        coupling = above.solve(row[:, :width].T).T
-        own = Triangle.of(row[:, width:] - above.product(coupling, coupling.T))
-        return own, (own, coupling)
 
-    factors = lax.scan(factor, Triangle.identity(width, rows.dtype), rows)[1]
+def _reduced(left: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """Eliminate the blocks at even places, which leaves a system of the same kind for the others."""
+    W = jax.vmap(inverse_cholesky)(diagonal[::2])
+    even, odd = len(W), len(diagonal) // 2
+    if not odd:
+        return lambda r: W.mT @ (W @ r)
 
-    def down(above: Array, row: Any) -> tuple[Array, Array]:
-        (own, coupling), r = row
-        solved = own.solve(r - own.product(coupling, above))
-        return solved, solved
+    def fitted(blocks: Array, before: int, size: int) -> Array:
+        return jnp.pad(blocks, [(before, size - before - len(blocks)), (0, 0), (0, 0)])
 
-    def up(from_below: Array, row: Any) -> tuple[Array, Array]:
-        (own, coupling), r = row
-        solved = own.solve_transposed(r - from_below)
-        return own.product(coupling.T, solved), solved
+    # Each odd block's coupling to the even one above it, and to that below.
+    above, below = left[1::2] @ W[:odd].mT, fitted(left[2::2].mT @ W[1:].mT, 0, odd)
+    solve_odd = _reduced(-above @ fitted(below[:-1], 1, odd).mT, diagonal[1::2] - above @ above.mT - below @ below.mT)
 
-    def sweep(step: Any, r: Array) -> Array:
-        parts = r.reshape(length, width, *r.shape[1:])
-        return lax.scan(step, jnp.zeros_like(parts[0]), (factors, parts), reverse=step is up)[1].reshape(
-            r.shape
-        )
+    def solve(r: Array) -> Array:
+        half = W @ r[::2]
+        x = solve_odd(r[1::2] - above @ half[:odd] - below @ fitted(half[1:], 0, odd))
+        others = W.mT @ (half - fitted(above.mT @ x, 0, even) - fitted((below.mT @ x)[: even - 1], 1, even))
+        return jnp.stack([others, fitted(x, 0, even)], 1).reshape(-1, *r.shape[1:])[: len(r)]
 
-    return lambda r: sweep(down, r), lambda r: sweep(up, r)
+    return solve

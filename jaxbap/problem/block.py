@@ -1,4 +1,4 @@
-"""A stack of sets Cᵢ = {x : Lᵢx in Sᵢ} with ‖Lᵢ‖ ≤ 1, and the dual update that all solvers are made of."""
+"""A constraint as solvers see it: sets Cᵢ = {x : Lᵢx in Sᵢ} with ‖Lᵢ‖ ≤ 1, and the update of their duals."""
 
 import dataclasses
 import enum
@@ -8,17 +8,14 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxbap.numerics import map_stacked
-from jaxbap.sets.balls import SecondOrderCone
-from jaxbap.sets.base import Nature, Polyhedral, Quadric, Weighted
-from jaxbap.sets.entrywise import Bounds
-from jaxbap.sets.inequalities import Inequalities, SeparableInequalities
-from jaxbap.sets.maps import Maps, Matrix, Sparse, apply, as_sparse, densify, transpose
+from jaxbap.numerics import dot, map_stacked
+from jaxbap.problem.problem import Duals, Role
+from jaxbap.sets.base import BuiltIn, ConvexSet, Nature
+from jaxbap.sets.maps import Maps, apply, densify, transpose
 from jaxbap.sets.penalty import Penalty
-
-_LEAST_SMOOTH_CONE = 6
 
 
 class Kind(enum.Enum):
@@ -28,42 +25,49 @@ class Kind(enum.Enum):
     GENERAL = enum.auto()  # the update is a proximal gradient step on the member's dual
 
 
+class Rescaled(BuiltIn):
+    """{z : unit · gain · z + offset in set}. The points of a batch share `gain`, but not `unit`."""
+
+    set: ConvexSet
+    unit: Array
+    gain: Array  # one number, or one for each entry if the set can be projected onto under such weights
+    offset: Array | None
+
+    def _project(self, x: Array, hint: Array | None = None) -> Array:
+        scale = self.unit * self.gain
+        moved = scale * x if self.offset is None else scale * x + self.offset
+        inverse_weights = [self.gain**2] if self.gain.ndim else []
+        inner = self.set._project(moved, None if hint is None else scale * hint, *inverse_weights)
+        if self.offset is None and not inverse_weights:
+            return inner * (1 / scale)
+        # Of two equal formulas, the first is exactly x inside the set, and the second keeps a far x's digits.
+        near = jnp.abs(moved - inner) <= jnp.abs(inner)
+        back = inner if self.offset is None else inner - self.offset
+        return jnp.where(near, x - (moved - inner) * (1 / scale), back * (1 / scale))
+
+
 class Block(eqx.Module):
     """Each member is one of the paper's Cᵢ. Its dual y lies in the image of L: the paper's yᵢ is Lᵀy."""
 
     shared: Maps  # the start of every L
     maps: Maps  # the rest of it, stacked
-    set: Any  # stacked; None while only the geometry is known
-    joint: Array  # for ROWS, the squared norm of all rows together
+    lipschitz: Array  # for ROWS, the squared norm of all rows together
     kind: Kind = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)  # of the duals: the members, then the image
     dimension: int = eqx.field(static=True)  # of x
     owners: tuple[int, ...] = eqx.field(static=True)  # the user's sets, which own equally many members
     nature: Nature = eqx.field(static=True)
-    core: type = eqx.field(static=True)  # the class of the set that S scales
-    # As linear or smooth inequalities, if it can be that, and but for a box on all of x.
-    rows: int = eqx.field(static=True, default=0)
-    # If the sets are soft. It is stacked, and has a weight once they are known.
-    penalty: Penalty | None = None
-
-    @classmethod
-    def of_rows(cls, A: Array) -> "Block":
-        """Dense rows with no bounds, for linear algebra."""
-        return cls(
-            (),
-            (Matrix(A),),
-            None,
-            jnp.ones((), A.dtype),
-            Kind.ROWS,
-            A.shape[:1],
-            A.shape[1],
-            (),
-            Nature.INTERVALS,
-            Bounds,
-        )
+    role: Role = eqx.field(static=True)
+    set: Any = None  # S, stacked: `Bounds`, or a `Rescaled` core. None in a `Scaling`.
+    penalty: Penalty | None = None  # if the sets are soft; stacked
 
     def __len__(self) -> int:
         return self.shape[0]
+
+    @property
+    def size(self) -> int:
+        """The number of dual variables."""
+        return math.prod(self.shape)
 
     @property
     def exact(self) -> bool:
@@ -71,38 +75,13 @@ class Block(eqx.Module):
         return len(self) == 1 and self.kind is not Kind.GENERAL
 
     @property
-    def equality(self) -> bool:
-        return self.nature is Nature.EQUALITY
-
-    @property
     def linear(self) -> bool:
         """Whether S is a `Bounds`, so that the block is rows between bounds."""
-        return self.nature in (Nature.EQUALITY, Nature.INTERVALS)
-
-    @property
-    def polyhedral(self) -> bool:
-        """Whether it is linear, or splits into `Pieces` that are."""
-        return self.linear or (issubclass(self.core, Polyhedral) and not self.soft)
+        return self.role <= Role.EQUALITIES
 
     @property
     def soft(self) -> bool:
         return self.penalty is not None
-
-    @property
-    def smooth(self) -> bool:
-        """Whether it can be `Curved`. A second-order cone is smooth but at its apex, where x seldom is if the
-        cone lies behind a matrix and has many entries."""
-        cone = self.core is SecondOrderCone and self.mixes and self.shape[1] >= _LEAST_SMOOTH_CONE
-        return (cone or issubclass(self.core, Quadric | Inequalities)) and not self.soft
-
-    @property
-    def bends_entries(self) -> bool:
-        """For a smooth block, whether its Hessian is diagonal."""
-        return not self.mixes and issubclass(self.core, Weighted | SeparableInequalities)
-
-    @property
-    def formula(self) -> bool:
-        return issubclass(self.core, Inequalities) and not self.soft
 
     @property
     def mixes(self) -> bool:
@@ -110,22 +89,9 @@ class Block(eqx.Module):
         return self.kind is Kind.GENERAL or any(stage.mixes for stage in self.maps)
 
     @property
-    def costly(self) -> bool:
-        return self.nature in (Nature.SEMIDEFINITE, Nature.SPECTRAL)
-
-    @property
-    def aligned(self) -> bool:
+    def fixed_normals(self) -> bool:
         """Whether no parameter can tilt a face towards another set's."""
-        return self.kind is Kind.DIRECT and self.nature in (
-            Nature.INTERVALS,
-            Nature.FACETED,
-            Nature.SEMIDEFINITE,
-        )
-
-    @property
-    def size(self) -> int:
-        """The number of dual variables."""
-        return math.prod(self.shape)
+        return self.kind is Kind.DIRECT and self.nature in (Nature.INTERVALS, Nature.FACETED, Nature.SEMIDEFINITE)
 
     def apply(self, x: Array) -> Array:
         """Lᵢx for each member."""
@@ -138,12 +104,11 @@ class Block(eqx.Module):
 
     def normals(self, y: Array) -> Array:
         """Lᵢᵀyᵢ for each member."""
-        return map_stacked(
-            lambda maps, y: transpose(lambda x: apply(self.shared + maps, x), (self.dimension,), y),
-            len(self),
-            self.maps,
-            y,
-        )
+
+        def normal(maps: Maps, y: Array) -> Array:
+            return transpose(lambda x: apply(self.shared + maps, x), (self.dimension,), y)
+
+        return map_stacked(normal, len(self), self.maps, y)
 
     def project(self, z: Array, hint: Array | None = None) -> Array:
         """The projection of zᵢ onto Sᵢ for each member."""
@@ -165,7 +130,7 @@ class Block(eqx.Module):
         if self.penalty is None:
             return t * (z - p), p
         y = t * self.penalty.kept(z - p, t)
-        return y, p + self.penalty.stretch(y)
+        return y, p + self.penalty.conjugate_term(y)
 
     def hard(self, y: Array) -> Array:
         """The duals that give supporting halfspaces, which those of soft sets do not."""
@@ -179,30 +144,27 @@ class Block(eqx.Module):
         """Sum an array shaped like the duals over each member."""
         return values.sum(range(1, values.ndim))
 
-    def member(self, maps: Maps, convex_set: Any, penalty: Penalty | None) -> "Block":
-        """The block of one member, from slices of the stacked fields that keep their leading axis."""
-        return dataclasses.replace(
-            self, maps=maps, set=convex_set, penalty=penalty, shape=(1, *self.shape[1:])
-        )
+    def part(self, maps: Maps, convex_set: Any, penalty: Penalty | None, members: int = 1) -> "Block":
+        """The block of some members, from their slices of the stacked fields."""
+        return dataclasses.replace(self, maps=maps, set=convex_set, penalty=penalty, shape=(members, *self.shape[1:]))
 
     def matrix(self) -> Array:
         """All Lᵢ as one dense matrix."""
         if self.mixes and self.kind is not Kind.GENERAL:
             return self.maps[0].A.reshape(-1, self.dimension)  # type: ignore[attr-defined]
-        return densify(self.apply, self.dimension, self.shape, self.joint.dtype)
-
-    def as_sparse(self) -> Sparse:
-        """All Lᵢ as one sparse matrix. Raises NotImplementedError if their entries are not known."""
-        x = jnp.zeros(self.dimension, self.joint.dtype)
-        A = map_stacked(lambda maps: as_sparse(self.shared + maps, x), len(self), self.maps)
-        rows = jnp.where(
-            A.rows < A.shape[0],
-            A.rows + A.shape[0] * jnp.arange(len(self), dtype=A.rows.dtype)[:, None],
-            self.size,
-        )
-        return Sparse(A.data.ravel(), rows.ravel(), A.columns.ravel(), (self.size, self.dimension))
+        return densify(self.apply, self.dimension, self.shape, self.lipschitz.dtype)
 
 
-def entries(blocks: Sequence[Block]) -> int:
-    """The number of dual variables."""
-    return sum(block.size for block in blocks)
+def flatten(y: Sequence[Array], dtype: Any) -> Array:
+    return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, y)])
+
+
+def unflatten(flat: Array, like: Sequence[Any]) -> Duals:
+    """Cut a vector into arrays with the shapes of `like`."""
+    ends = np.cumsum([0, *(math.prod(item.shape) for item in like)])
+    return [lax.slice_in_dim(flat, ends[i], ends[i + 1]).reshape(u.shape) for i, u in enumerate(like)]
+
+
+def box_support(y: Array, lower: Array, upper: Array) -> Array:
+    """δ*(y, C) for the box C."""
+    return dot(y, jnp.where(y > 0, upper, jnp.where(y < 0, lower, 0)))

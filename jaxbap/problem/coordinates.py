@@ -1,220 +1,145 @@
-"""Between the user's terms and the solvers': points, sets, duals and distances."""
+"""From the user's terms to the solvers' and back: points, sets, duals and distances."""
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxbap.inputs import Layout
-from jaxbap.numerics import any_true, constant, length, map_stacked, norm, power_of_two, replaced, tree_map
-from jaxbap.problem.block import Block, Kind
-from jaxbap.problem.geometry import Geometry, Scaling
-from jaxbap.problem.problem import Duals, Problem
-from jaxbap.problem.rescaled import Rescaled, rescaled_bounds
-from jaxbap.problem.stacks import Stack
-from jaxbap.problem.tolerance import Tolerance
-from jaxbap.sets.base import ConvexSet, Form
+from jaxbap.numerics import any_true, length, norm, power_of_two, replaced, tree_map
+from jaxbap.problem.block import Block, Kind, Rescaled
+from jaxbap.problem.problem import Constraint, Duals, Problem
+from jaxbap.problem.scaling import RowScaling, Scaling
+from jaxbap.sets.base import Form
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.maps import apply
 
 _HEADROOM = 2.0**30  # for a single projection, whose answer may be as far below the point as floats allow
 
 
-class Member(eqx.Module):
-    """One set of a stack, with its scaling."""
+def scaled_sets(c: Constraint, gain: Array, unit: Any, weight: Array) -> tuple[Any, Any]:
+    """The sets S for Lx / (unit · gain), and their penalties beside an objective that is over `weight`."""
 
-    set: ConvexSet
-    form: Form
-    scaling: Scaling
-    image: Array  # zeros in the image of the form's maps
+    def member(form: Form, gain: Array) -> tuple[Any, Any]:
+        zeros, penalty = jnp.zeros(c.image, gain.dtype), form.penalty
+        if penalty is not None:
+            penalty = penalty.rescaled(gain, unit, weight)
+            penalty = replaced(penalty, weight=penalty.weight + zeros)
+        if not form.entrywise:
+            return Rescaled(form.core, unit, gain, form.offset), penalty
 
-    @property
-    def gain(self) -> Array:
-        return self.scaling.gain.reshape(self.image.shape) if self.scaling.rows.ndim else self.scaling.gain
+        def moved(bound: Array) -> Array:  # an infinite one has no derivative
+            finite = jnp.where(jnp.isinf(bound), 0, bound) - (zeros if form.offset is None else form.offset)
+            return jnp.where(jnp.isinf(bound), bound, finite / (unit * gain))
 
-    @property
-    def offset(self) -> Array:
-        return self.image if self.form.offset is None else self.form.offset
+        return tree_map(moved, Bounds(form.core.lower, form.core.upper)), penalty
 
-    def penalty(self, unit: Any, metric: Array) -> Any:
-        """In the solvers' units, with a weight for each entry."""
-        if self.form.penalty is None:
-            return None
-        scaled = self.form.penalty.rescaled(self.gain, unit, metric)
-        return replaced(scaled, weight=scaled.weight + self.image)
+    return c.map(member, gain)
 
 
-class MeasuredSets(eqx.Module):
-    """One point's sets, with their geometry."""
+def solution_scale(problem: Problem, scaling: Scaling) -> Array:
+    """How far from the origin the sets force the solution to be, roughly. 0 if they hold the origin."""
 
-    stacks: tuple[Stack, ...]
-    geometry: Geometry
-    layout: Layout = eqx.field(static=True)
+    def distance(c: Constraint, rows: RowScaling) -> Array:
+        def member(form: Form, rows: RowScaling) -> Array:
+            offset = jnp.zeros(c.image, rows.gain.dtype) if form.offset is None else form.offset
+            gap = (form.core._near(offset) - offset) / rows.gain
+            if form.penalty is not None:
+                gap = form.penalty.rescaled(rows.gain, 1, scaling.metric.weight).kept(gap)
+            return jnp.max(jnp.abs(gap if rows.zero is None else jnp.where(rows.zero, 0, gap)), initial=0)
 
-    def map(self, fn: Callable[..., Any], *by_stack: Any) -> list[Any]:
-        """`fn(member, ...)` for each set. Arguments and results are lists by stack, of stacked arrays."""
+        return c.map(member, rows)
 
-        def on_set(convex_set: ConvexSet, scaling: Scaling, *others: Any) -> Any:
-            form = convex_set._form(jnp.zeros(self.layout.shape, self.layout.dtype))
-            form = form._replace(core=form.core._prepared(scaling.factors))
-            return fn(Member(convex_set, form, scaling, form.image(self.layout)), *others)
-
-        parts = zip(self.stacks, self.geometry.scalings, *by_stack, strict=True)
-        return [stack.map(on_set, *others) for stack, *others in parts]
-
-    def reach(self) -> Array:
-        """How far from the origin the sets force the solution to be, roughly. 0 if they hold the origin."""
-
-        def reach(member: Member) -> Array:
-            gap = (member.form.core._near(member.offset) - member.offset) / member.gain
-            if member.form.penalty is not None:
-                gap = member.penalty(1, self.geometry.metric.weight).kept(gap)
-            return jnp.max(jnp.abs(gap).ravel() * (member.scaling.rows.ravel() > 0), initial=0)
-
-        return jnp.concatenate(constant(self).map(reach)).max()
+    return jnp.concatenate(list(map(distance, problem.constraints, scaling.rows))).max()
 
 
 class Coordinates(eqx.Module):
-    """The change of variables for one point: the metric, each set's scaling, and a unit of length.
+    """The `Scaling`, and a unit of length for one point.
 
     The unit is a power of two near the size of the solution, so that squares stay in range at any scale.
     """
 
-    sets: MeasuredSets
-    given: Array  # the flat point
-    reach: Array
+    problem: Problem
+    scaling: Scaling
     unit: Array
 
-    def __init__(self, point: Array, sets: MeasuredSets, reach: Array) -> None:
-        self.sets, self.given, self.reach = sets, point, reach
-        size = jnp.maximum(jnp.abs(lax.stop_gradient(point)).max(), reach)
+    def __init__(self, problem: Problem, scaling: Scaling, size: Array) -> None:
+        self.problem, self.scaling = problem, scaling
         self.unit = power_of_two(jnp.where(jnp.isfinite(size) & (size > 0), size, 0.5))
-        first, *others = sets.geometry.blocks
+        first, *others = scaling.blocks
         if not others and len(first) == 1 and first.kind is Kind.DIRECT:
             self.unit = jnp.where(self.unit > _HEADROOM**2, self.unit / _HEADROOM, self.unit)
 
-    def problem(
-        self,
-        tolerance: Tolerance,
-        rounding: float,
-        credit: Any = jnp.inf,
-        sound: Any = True,
-        unmasked: Array | None = None,
-    ) -> Problem:
-        """The problem of projecting the point, of whose norm the tolerance counts at most `credit`.
+    def _each(self, fn: Callable[..., Any], *by_constraint: Any) -> list[Any]:
+        """`fn(form, rows, ...)` for each member of each constraint."""
+        parts = zip(self.problem.constraints, self.scaling.rows, *by_constraint, strict=True)
+        return [c.map(fn, *others) for c, *others in parts]
 
-        It is invalid unless the other arguments of the call are `sound`. `unmasked` is the point with its
-        masked entries on their bounds, if it may have any.
-        """
+    def blocks(self, rounding: float) -> tuple[tuple[Block, ...], Array]:
+        """The blocks with their sets, and for each member of a constraint whether it is empty by itself."""
 
-        def scaled(member: Member) -> tuple[ConvexSet, Array, Array]:
-            """The set S for the scaled L, whether its parameters are valid, and whether it is empty."""
-            core, scaling = member.form.core, member.scaling
-            valid = constant(member.set)._valid() & constant(core)._valid() & scaling.valid
-            if not isinstance(core, Bounds) or not member.form.entrywise:
-                return Rescaled(core, self.unit, member.gain, member.form.offset), valid, jnp.array(False)
-            bounds = rescaled_bounds(core, self.unit * member.gain, member.offset)
-            empty = jnp.array(False)
-            if any(stage.mixes for stage in member.form.maps):  # only then can a row be zero
-                excludes_zero = (bounds.lower > 0) | (bounds.upper < 0)
-                empty = any_true((scaling.rows.ravel() == 0) & excludes_zero.ravel())
-            if scaling.whitening is not None:
-                b = lax.stop_gradient(bounds.upper).ravel()
-                empty |= length(scaling.whitening.mismatch(b)) > 0.5 * rounding**0.45 * (1 + length(b))
-                bounds = Bounds(*[jnp.inner(bounds.upper.ravel(), scaling.whitening.W)] * 2)
-            return bounds, valid, empty & (member.form.penalty is None)
+        def block(c: Constraint, rows: RowScaling, block: Block) -> tuple[Block, Array]:
+            S, penalty = scaled_sets(c, rows.gain, self.unit, self.scaling.metric.weight)
+            empty = jnp.zeros(len(c), bool)
+            if rows.zero is not None and penalty is None:
+                empty = (rows.zero & ((S.lower > 0) | (S.upper < 0))).any(range(1, rows.zero.ndim))
+            if rows.whitening is not None:
 
-        def with_set(block: Block, S: ConvexSet, penalty: Any) -> Block:
+                def whitened(_: Form, w: Any, b: Array) -> tuple[Array, Array]:
+                    inconsistent = length(w.mismatch(b.ravel())) > 0.5 * rounding**0.45 * (1 + length(b))
+                    return jnp.inner(b.ravel(), w.W), inconsistent
+
+                b, inconsistent = c.map(whitened, rows.whitening, S.upper)
+                S, empty = Bounds(b, b), empty | inconsistent
             if block.linear:
                 S, penalty = tree_map(lambda a: a.reshape(block.shape), (S, penalty))
-            return replaced(block, set=S, penalty=penalty)
+            return replaced(block, set=S, penalty=penalty), empty
 
-        metric, blocks, scalings = self.sets.geometry
-        cores, valid, empty = zip(*self.sets.map(scaled), strict=True)
-        penalties = self.sets.map(lambda member: member.penalty(self.unit, metric.weight))
-        finite = jnp.isfinite(self.given)
-        point = jnp.where(finite, self.given, 0) / self.unit
-        given = length(constant(point))
-        free = (
-            given
-            if unmasked is None
-            else jnp.minimum(given, jnp.maximum(length(unmasked / self.unit), self.reach / self.unit))
-        )
-        conditions = [s.whitening.norm for s in scalings if s.whitening is not None]
-        return Problem(
-            d=apply(metric.into, point),
-            blocks=tuple(map(with_set, blocks, cores, penalties)),
-            norm=free,
-            farthest=given,
-            size=jnp.maximum(given, self.reach / self.unit / metric.stretch),
-            credit=jnp.minimum(free, credit / self.unit),
-            stretch=metric.stretch,
-            condition=jnp.concatenate([jnp.ones(1, point.dtype), *conditions]).max(),
-            tolerance=constant(tolerance._replace(atol=tolerance.atol / self.unit)),
-            valid=~any_true(~finite) & sound & metric.valid & jnp.concatenate(valid).all(),
-            empty=jnp.concatenate(empty),
-            rounding=rounding,
-        )
+        blocks, empty = zip(*map(block, self.problem.constraints, self.scaling.rows, self.scaling.blocks), strict=True)
+        return blocks, jnp.concatenate(empty)
 
-    def point(self, x: Array) -> Array:
-        """The solvers' x as the user's flat point."""
-        return apply(self.sets.geometry.metric.back, x) * self.unit
+    def point_to_solver(self, x: Array) -> Array:
+        return apply(self.scaling.metric.into, x / self.unit)
 
-    def inner_point(self, x: Array) -> Array:
-        """The inverse of `point`."""
-        return apply(self.sets.geometry.metric.into, x / self.unit)
+    def point_to_user(self, x: Array) -> Array:
+        return apply(self.scaling.metric.back, x) * self.unit
 
-    def distance(self, value: Any) -> Array:
-        """A length of the solvers' as one in the user's metric."""
-        return value * self.unit * jnp.sqrt(self.sets.geometry.metric.weight)
+    def distance_to_user(self, value: Any) -> Array:
+        """In the user's metric."""
+        return value * self.unit * jnp.sqrt(self.scaling.metric.weight)
 
-    def violation(self, problem: Problem, x: Array) -> Array:
-        """The largest distance from x to a hard set, or to a row of one."""
+    def by_member(self, y: Duals) -> Duals:
+        """The blocks' arrays with one row for each member of their constraints."""
+        pairs = zip(y, self.problem.constraints, strict=True)
+        return [u.reshape(len(c), u.size // len(c)) for u, c in pairs]
 
-        def largest(block: Block, scaling: Scaling) -> Array:
-            gaps = block.hard(block.apply(x) - block.project(block.apply(x)))
-            if block.linear and any(stage.mixes for stage in block.maps) and scaling.whitening is None:
-                by_set = jnp.abs(gaps).reshape(len(block.owners), -1 if gaps.size else 0)
-                return jnp.max(by_set.T * scaling.spread, initial=0)
-            return jnp.max(map_stacked(length, len(block), gaps), initial=0)
+    def duals_to_user(self, y: Duals) -> Duals:
+        factor = self.unit * self.scaling.metric.weight
 
-        return jnp.stack(list(map(largest, problem.blocks, self.sets.geometry.scalings))).max()
+        def outward(c: Constraint, rows: RowScaling, y: Array) -> Array:
+            y = y if rows.whitening is None else jnp.einsum("mi,mij->mj", y, rows.whitening.W)
+            return c.map(lambda _, gain, y: y.reshape(c.image) / gain * factor, rows.gain, y)
 
-    def remoteness(self, y: Duals) -> Array:
+        return list(map(outward, self.problem.constraints, self.scaling.rows, self.by_member(y)))
+
+    def duals_to_solver(self, duals: Duals) -> Duals:
+        """What is not finite becomes 0."""
+
+        def inward(_: Form, rows: RowScaling, y: Array) -> Array:
+            y = y / (self.unit * self.scaling.metric.weight) * rows.gain
+            y = jnp.where(jnp.isfinite(y), y, 0)
+            return y if rows.whitening is None else y.ravel() @ rows.whitening.inverse
+
+        return [y.reshape(b.shape) for y, b in zip(self._each(inward, duals), self.scaling.blocks, strict=True)]
+
+    def centre_norm(self, y: Duals) -> Array:
         """How far from the origin the active sets lie, which magnifies the rounding in their parameters."""
 
-        def remoteness(member: Member, y: Array) -> Array:
-            if isinstance(member.form.core, Bounds):
+        def distance(form: Form, rows: RowScaling, y: Array) -> Array:
+            if isinstance(form.core, Bounds):
                 return jnp.zeros((), y.dtype)
-            far = member.form.core._remoteness() + (0 if member.form.offset is None else norm(member.offset))
-            return jnp.where(any_true(y != 0), far / member.gain.max(), 0)
+            far = form.core._centre_norm() + (0 if form.offset is None else norm(form.offset))
+            return jnp.where(any_true(y != 0), far / rows.gain.max(), 0)
 
-        return jnp.concatenate(self.sets.map(remoteness, self._by_set(y))).max() / self.unit
-
-    def _by_set(self, y: Duals) -> Duals:
-        counts = map(len, self.sets.stacks)
-        return [u.reshape(k, len(u) // k) if u.ndim == 1 else u for u, k in zip(y, counts, strict=True)]
-
-    def duals(self, y: Duals) -> Duals:
-        """The solvers' duals in the user's units. Each lies in the image of its set's maps."""
-
-        def outward(member: Member, y: Array) -> Array:
-            y = y if member.scaling.whitening is None else y @ member.scaling.whitening.W
-            return (
-                y.reshape(member.image.shape) / member.gain * (self.unit * self.sets.geometry.metric.weight)
-            )
-
-        return self.sets.map(outward, self._by_set(y))
-
-    def inner_duals(self, duals: Duals) -> Duals:
-        """The inverse of `duals`. What is not finite becomes 0."""
-
-        def inward(member: Member, y: Array) -> Array:
-            y = y / (self.unit * self.sets.geometry.metric.weight) * member.gain
-            y = jnp.where(jnp.isfinite(y), y, 0)
-            return y if member.scaling.whitening is None else y.ravel() @ member.scaling.whitening.inverse
-
-        inner = zip(self.sets.map(inward, duals), self.sets.geometry.blocks, strict=True)
-        return [y.reshape(block.shape) for y, block in inner]
+        return jnp.concatenate(self._each(distance, self.by_member(y))).max() / self.unit

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.numerics import dot, eps, length, map_stacked, nonzero, norm, replaced
-from jaxbap.problem.block import Block, Kind
-from jaxbap.problem.curved import Curved, Expansion, Followed
-from jaxbap.problem.rescaled import Rescaled
+from jaxbap.problem.block import Block, Kind, Rescaled
+from jaxbap.problem.smooth import Expansion, Followed, SmoothBlock
 from jaxbap.sets.smooth import Smooth, is_convex, times
-from jaxbap.tracing.cholesky import positive_solver
+from jaxbap.linalg.cholesky import cholesky_solver
 
 
 class _Anchor(NamedTuple):
@@ -31,7 +30,7 @@ class _Local(NamedTuple):
     gap: Array  # from the anchor to x
 
 
-class Formulas(Curved):
+class Formulas(SmoothBlock):
     functions: Smooth  # of Lx + offset, each divided by about its slope
     offset: Array
 
@@ -46,6 +45,10 @@ class Formulas(Curved):
 
         self.block = block
         self.functions, self.offset = map_stacked(scaled, len(block), block.set, block.apply(d))
+
+    @property
+    def count(self) -> int:
+        return self.functions.sizes.size
 
     @property
     def _picks(self) -> bool:
@@ -117,7 +120,7 @@ class Formulas(Curved):
         def fitted(f: Smooth, v: Array, y: Array) -> Array:
             values, G = f(v), f.jacobian(v)
             idle = jnp.minimum(values, 0) ** 2 + eps(v) ** 0.5  # a slack inequality gets little
-            return positive_solver(G @ G.T + jnp.diag(idle))(G @ y)
+            return cholesky_solver(G @ G.T + jnp.diag(idle))(G @ y)
 
         return self._map(fitted, anchor.v, y.ravel()).ravel()
 

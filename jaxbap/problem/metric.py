@@ -1,32 +1,25 @@
-"""A metric W as a change of variables, in which the distance is Euclidean."""
+"""A metric W, as a change of variables that brings it to the identity or to a unit diagonal."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
+from scipy.linalg.lapack import dpotrf
 
+from jaxbap.cache import cached
 from jaxbap.inputs import Layout, as_point, check_order, is_per_point, is_readable, parameter, point_shape
-from jaxbap.numerics import is_complex, largest_eigenvalue, precise
-from jaxbap.sets.maps import Maps, Matrix, Scale
+from jaxbap.linalg.cholesky import inverse_cholesky
+from jaxbap.numerics import is_complex, length
+from jaxbap.sets.maps import Maps, Matrix, Scale, apply, transpose
 from jaxbap.sets.pairs import real_matrix, repeated
-from jaxbap.tracing.cholesky import one_by_one
-from jaxbap.tracing.lanes import Lanes
-from jaxbap.tracing.rare import where_needed, widened
 
-
-class Metric(NamedTuple):
-    """W = weight · RᵀR, scaled so that R shortens no vector. Solvers work on Rx."""
-
-    into: Maps  # R
-    back: Maps  # its inverse
-    weight: Array
-    stretch: Array  # the most that R lengthens a vector
-    valid: Array
+_LINEAR_PROGRAMME = (
+    "For a linear programme, or a singular Hessian, add a small multiple of the identity: with metric=ε and "
+    "linear=c, the answer is a solution of the linear programme once ε is small enough."
+)
 
 
 def _is_matrix(shape: tuple[int, ...], layout: Layout) -> bool:
@@ -63,63 +56,70 @@ def as_metric(metric: Any, layout: Layout) -> Any:
         return metric
     matrix = _is_matrix(metric.shape, layout)
     if is_readable(metric):
-        W = np.asarray(metric, float)
-        if not np.isfinite(W).all():
-            raise ValueError(f"metric must be finite, but holds {W[~np.isfinite(W)][0]}")
-        if matrix and (skew := abs(W - W.T).max()) > 1e-5 * abs(W).max():
-            raise ValueError(f"metric must be symmetric, but differs from its transpose by {skew:.3g}")
-        if (least := (np.linalg.eigvalsh(W) if matrix else W).min()) <= 0:
-            demand = "positive definite, but has the eigenvalue" if matrix else "positive, but has the weight"
-            raise ValueError(f"metric must be {demand} {least:.6g}")
+        cached(("metric", matrix), metric, lambda: _check(np.asarray(metric, float), matrix))
     return metric
 
 
-_WELL_CONDITIONED = 1e3  # past this, float32 loses the tolerance in Cholesky's factorisation
+def _check(W: np.ndarray, matrix: bool) -> None:
+    if not np.isfinite(W).all():
+        raise ValueError(f"metric must be finite, but holds {W[~np.isfinite(W)][0]}")
+    if matrix and (skew := abs(W - W.T).max()) > 1e-5 * abs(W).max():
+        raise ValueError(f"metric must be symmetric, but differs from its transpose by {skew:.3g}")
+    if not matrix and W.min() <= 0:
+        raise ValueError(f"metric must be positive, but has the weight {W.min():.6g}. {_LINEAR_PROGRAMME}")
+    if matrix and dpotrf(W)[1]:
+        least = np.linalg.eigvalsh(W)[0]
+        raise ValueError(f"metric must be positive definite, but has the eigenvalue {least:.6g}. {_LINEAR_PROGRAMME}")
 
 
-def _triangles(dtype: Any, W: Array) -> tuple[Array, Array]:
-    def factorised(W: Array) -> tuple[Array, Array]:
-        R = jnp.linalg.cholesky(W).T
-        return R, solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+class Metric(NamedTuple):
+    """W = weight · RᵀHR. Solvers work on z = Rx, and `weight` makes ‖z‖_H at least ‖x‖."""
 
-    return one_by_one(factorised, widened(W, dtype))
+    into: Maps  # R
+    back: Maps  # its inverse
+    weight: Array
+    norm: Array  # of R
+    valid: Array
+    H: Array | None = None  # with a unit diagonal; None for the identity
+    basis: Array | None = None  # rows B with B H Bᵀ = I
+
+    @classmethod
+    def of(cls, W: Array | None, dtype: Any, keep_matrix: bool) -> "Metric":
+        """With `keep_matrix`, R is diagonal, and so leaves rows as sparse as they are."""
+        one = jnp.ones((), dtype)
+        if W is None:
+            return cls((), (), one, one, jnp.array(True))
+        if W.ndim == 1:
+            R = jnp.sqrt(W / W.min())
+            return cls((Scale(R),), (Scale(1 / R),), W.min(), R.max(), (W.min() > 0) & jnp.isfinite(R.max()))
+        roots = jnp.sqrt(jnp.diag(W))
+        H = (W + W.T) / (2 * roots * roots[:, None])
+        basis = inverse_cholesky(H)
+        weight = 1 / _squared_norm_bound(basis / roots)
+        R, valid = roots / jnp.sqrt(weight), jnp.isfinite(basis.sum())
+        if keep_matrix:
+            return cls((Scale(R),), (Scale(1 / R),), weight, R.max(), valid, H, basis)
+        into = basis @ H * R
+        return cls((Matrix(into),), (Matrix((basis / R).T),), weight, jnp.sqrt(_squared_norm_bound(into)), valid)
+
+    def times(self, z: Array) -> Array:
+        return z if self.H is None else self.H @ z
+
+    def solve(self, g: Array) -> Array:
+        """H⁻¹g."""
+        return g if self.basis is None else self.basis @ g @ self.basis
+
+    def length(self, z: Array) -> Array:
+        return length(z) if self.H is None else jnp.sqrt(jnp.abs(z @ self.times(z)))
+
+    def dual_length(self, g: Array) -> Array:
+        """That of H⁻¹g."""
+        return length(g if self.basis is None else self.basis @ g)
+
+    def gradient(self, g: Array) -> Array:
+        """A gradient in x as one in z, for the objective over `weight`."""
+        return transpose(lambda z: apply(self.back, z), g.shape, g) / self.weight
 
 
-@jax.custom_jvp
-def _root(W: Array) -> tuple[Array, Array]:
-    """The upper triangular R with RᵀR = W, and its inverse."""
-    quick = R, inverse = _triangles(W.dtype, W)
-    if W.dtype == np.float64:
-        return quick
-    accurate = jnp.sum(inverse**2 * jnp.diag(W)[:, None]) < _WELL_CONDITIONED
-    lanes = Lanes.of(4 * W.size, cpu=1)
-    return where_needed(~accurate, quick, lambda _, dtype: (functools.partial(_triangles, dtype), lanes), W)
-
-
-@_root.defjvp
-@precise
-def _(primals: Any, tangents: Any) -> Any:
-    (R, inverse), (dW,) = _root(*primals), tangents
-    change = inverse.T @ (dW + dW.T) @ inverse / 2
-    change = jnp.triu(change) - jnp.diag(jnp.diag(change)) / 2
-    return (R, inverse), (change @ R, -inverse @ change)
-
-
-def factorise_metric(W: Array | None, layout: Layout) -> Metric:
-    one = jnp.ones((), layout.dtype)
-    if W is None:
-        return Metric((), (), one, one, jnp.array(True))
-    if not _is_matrix(W.shape, layout):
-        weight = lax.stop_gradient(W.min())
-        R = jnp.sqrt(jnp.broadcast_to(W / weight, layout.shape).ravel())
-        stretch = lax.stop_gradient(R.max())
-        return Metric((Scale(R),), (Scale(1 / R),), weight, stretch, (weight > 0) & jnp.isfinite(stretch))
-
-    def top(M: Array) -> Array:
-        M = lax.stop_gradient(M)
-        return 1.05 * largest_eigenvalue(lambda v: M @ v @ M, layout.size, layout.dtype)
-
-    R, inverse = _root(W)
-    root = 1 / jnp.sqrt(top(inverse))
-    stretch = jnp.sqrt(top(R)) / root
-    return Metric((Matrix(R / root),), (Matrix(inverse * root),), root**2, stretch, jnp.isfinite(stretch))
+def _squared_norm_bound(M: Array) -> Array:
+    return jnp.minimum(jnp.sum(M**2), jnp.abs(M).sum(0).max() * jnp.abs(M).sum(1).max())

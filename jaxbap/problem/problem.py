@@ -1,103 +1,203 @@
-"""One point's problem in the solvers' terms, and the algebra of its duals."""
+"""The canonical form: minimise ½‖x − point‖²_W + ⟨linear, x⟩ subject to Lᵢx + offsetᵢ ∈ coreᵢ."""
 
-from collections.abc import Sequence
+import enum
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.scipy.sparse.linalg import cg
 
-from jaxbap.problem.block import Block, Kind
-from jaxbap.problem.tolerance import Tolerance
+from jaxbap.inputs import Layout
+from jaxbap.numerics import map_stacked, nonzero, replaced
+from jaxbap.problem.stacks import Stack, naming
+from jaxbap.sets.balls import Quadric, SecondOrderCone
+from jaxbap.sets.base import Form, Nature
+from jaxbap.sets.each import unsliced_core
+from jaxbap.sets.inequalities import Inequalities
+from jaxbap.sets.maps import apply, transpose
 
-Duals = list[Array]  # one array a block
+Duals = list[Array]  # one array a constraint, with a leading axis for its members
+_LARGEST_FACTOR = 64  # the order up to which a full ellipsoid behind a map is factorised into a cone
 
 
-def owners(blocks: Sequence[Block]) -> np.ndarray:
-    """For each member, the index of the user's set that it comes from."""
-    return np.concatenate([np.repeat(block.owners, len(block) // len(block.owners)) for block in blocks])
+class Role(enum.IntEnum):
+    """What a constraint is to the methods that work on a matrix of rows. They hold the rows in this order."""
+
+    BOUNDS = enum.auto()  # hard bounds on entries of x, which need no row
+    INEQUALITIES = enum.auto()  # rows between bounds, hard or soft
+    EQUALITIES = enum.auto()
+    CONES = enum.auto()  # second-order ones
+    SMOOTH = enum.auto()  # smooth inequalities, whose gradients are dense rows
+    OTHER = enum.auto()  # known only by its projection
+
+
+class Constraint(eqx.Module):
+    """Like sets in canonical form. Each array of `form` has a leading axis for these members."""
+
+    form: Form
+    owners: tuple[int, ...] = eqx.field(static=True)  # their places in the user's list
+    image: tuple[int, ...] = eqx.field(static=True)  # the shape of one member's Lx
+    simplex: bool = eqx.field(static=True, default=False)  # whether it is a piece of one
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def map(self, fn: Callable[..., Any], *stacked: Any) -> Any:
+        """`fn(form, ...)` for each member."""
+        return map_stacked(fn, len(self), self.form, *stacked)
+
+    def apply(self, x: Array) -> Array:
+        """Lx + offset, for x in the point's shape."""
+        return self.map(lambda form: apply(form.maps, x) + (0 if form.offset is None else form.offset))
+
+    @property
+    def size(self) -> int:
+        return len(self) * math.prod(self.image)
+
+    @property
+    def mixes(self) -> bool:
+        """Whether L does more than pick entries."""
+        return any(stage.mixes for stage in self.form.maps)
+
+    @property
+    def slice_shape(self) -> tuple[int, ...]:
+        """That of the arrays on which the innermost core acts, inside any `Each`."""
+        return self.image[unsliced_core(self.form.core)[1] :]
+
+    @property
+    def role(self) -> Role:
+        form, soft = self.form, self.form.penalty is not None
+        if form.entrywise:
+            return Role.EQUALITIES if form.equality else Role.INEQUALITIES if soft or self.mixes else Role.BOUNDS
+        if not soft and isinstance(unsliced_core(form.core)[0], SecondOrderCone):
+            return Role.CONES
+        return Role.SMOOTH if not soft and isinstance(form.core, Quadric | Inequalities) else Role.OTHER
+
+    @property
+    def splits(self) -> bool:
+        """Whether it is better written as rows or cones. A ball about x itself is one smooth inequality."""
+        core, depth = unsliced_core(self.form.core)
+        if self.form.penalty is not None or not core._has_pieces:
+            return False
+        if not isinstance(core, Quadric):
+            return True
+        dense = hasattr(core, "Q") and core.Q.ndim > 2 and core.Q.shape[-1] > _LARGEST_FACTOR
+        return bool(depth or self.form.maps) and not dense
+
+    def pieces(self, dtype: Any) -> list["Constraint"]:
+        """Constraints with the same intersection, as rows and cones if possible."""
+        if not self.splits:
+            return [self]
+        zeros, images = jnp.zeros(self.image, dtype), []
+
+        def split(whole: Form) -> list[Form]:
+            forms = []
+            for piece in whole.core._pieces(zeros):
+                offset = apply(piece.maps, zeros if whole.offset is None else whole.offset)
+                images.append(offset.shape)
+                offset = offset if piece.offset is None else offset + piece.offset
+                forms.append(piece._replace(maps=whole.maps + piece.maps, offset=offset))
+            return forms
+
+        forms, simplex = self.map(split), self.form.nature is Nature.FACETED
+        return [Constraint(form, self.owners, image, simplex) for form, image in zip(forms, images, strict=True)]
 
 
 class Problem(eqx.Module):
-    """Minimise ‖x − d‖ over the members of all blocks, in units in which the solution is of order 1."""
+    """One point's problem, in the user's units. Vectors are flat."""
 
-    d: Array
-    blocks: tuple[Block, ...]
-    norm: Array  # of the user's point, with its masked entries on their bounds
-    farthest: Array  # the same, with them where they are in d
-    size: Array  # the same, or roughly that of the solution if it must be larger
-    credit: Array  # how much of `norm` the relative tolerance may count
-    stretch: Array  # the most that the metric lengthens a vector
-    condition: Array  # how much the equalities magnify rounding in their data
-    tolerance: Tolerance
-    valid: Array
-    empty: Array  # by set, in the order of the blocks: known to be empty by itself
-    rounding: float = eqx.field(static=True)  # of the user's data, which may be coarser than the arithmetic
+    point: Array
+    linear: Array | None
+    metric: Array | None  # flat weights, or a matrix
+    constraints: tuple[Constraint, ...]
+    stacks: tuple[Stack, ...]  # the sets as they were given, whose parameters have rules to keep
+    layout: Layout = eqx.field(static=True)
 
-    @property
-    def is_one_projection(self) -> bool:
-        first, *others = self.blocks
-        return not others and len(first) == 1 and first.kind is Kind.DIRECT and not first.soft
+    @classmethod
+    def of(cls, point: Any, stacks: tuple[Stack, ...], metric: Any, linear: Any, layout: Layout) -> "Problem":
+        stacks, metric = layout.cast((stacks, metric))
+        x = jnp.zeros(layout.shape, layout.dtype)
 
-    @property
-    def m(self) -> int:
-        """The number of members: the paper's m."""
-        return sum(map(len, self.blocks))
+        def constraint(stack: Stack) -> Constraint:
+            form = stack.map(lambda convex_set: convex_set._form(x))
+            images = jax.eval_shape(lambda: map_stacked(lambda maps: apply(maps, x), len(stack), form.maps))
+            return Constraint(form, stack.indices, images.shape[1:])
+
+        if metric is not None and metric.shape in ((), layout.shape):
+            metric = jnp.broadcast_to(metric, layout.shape).ravel()
+        linear = None if linear is None else layout.flatten(linear)
+        return cls(layout.flatten(point), linear, metric, tuple(map(constraint, stacks)), stacks, layout)
 
     def zeros(self) -> Duals:
-        return [jnp.zeros(block.shape, self.d.dtype) for block in self.blocks]
+        return [jnp.zeros((len(c), *c.image), self.point.dtype) for c in self.constraints]
 
-    def apply(self, x: Array) -> Duals:
-        return [block.apply(x) for block in self.blocks]
+    def in_pieces(self) -> "Problem":
+        return replaced(self, constraints=tuple(p for c in self.constraints for p in c.pieces(self.point.dtype)))
 
-    def adjoint(self, y: Duals) -> Array:
-        """The paper's y₁ + … + yₘ."""
-        first, *others = (block.adjoint(u) for block, u in zip(self.blocks, y, strict=True))
-        return sum(others, first)
+    def split(self, duals: Duals) -> Duals:
+        """The duals of the problem `in_pieces`."""
+        pairs = zip(self.constraints, duals, strict=True)
+        parts = (c.map(lambda form, y: form.core._multipliers(y), y) if c.splits else [y] for c, y in pairs)
+        return [y for part in parts for y in part]
 
-    def normals(self, y: Duals) -> Array:
-        """The paper's yᵢ, as the rows of a matrix."""
-        return jnp.concatenate([block.normals(u) for block, u in zip(self.blocks, y, strict=True)])
+    def merge(self, duals: Duals) -> Duals:
+        """The inverse of `split`."""
+        remaining = iter(duals)
 
-    def prox(self, z: Duals) -> Duals:
-        return list(map(Block.prox, self.blocks, z))
+        def whole(c: Constraint) -> Array:
+            if not c.splits:
+                return next(remaining)
 
-    def hard(self, y: Duals) -> Duals:
-        return list(map(Block.hard, self.blocks, y))
+            def pulled_back(piece: Form, y: Array) -> Array:
+                return transpose(lambda z: apply(piece.maps[len(c.form.maps) :], z), c.image, y)
 
-    def supporting(self, x: Array, y: Duals) -> tuple[Duals, Array]:
-        """The hard sets' duals after an update, and their support: a halfspace around the intersection."""
-        y, c = self.update(x, y)
-        return self.hard(y), jnp.concatenate(self.hard(self.by_block(c))).sum()
+            first, *others = (p.map(pulled_back, next(remaining)) for p in c.pieces(self.point.dtype))
+            return sum(others, first)
 
-    def update(self, x: Array, y: Duals, t: Any = 1) -> tuple[Duals, Array]:
-        """Update every member from the same x, with one step t or one for each. Returns y and δ*(yᵢ, Cᵢ)."""
-        steps = self.by_block(t) if jnp.ndim(t) else [t] * len(y)
-        y, p = zip(*map(Block.update, self.blocks, [x] * len(y), y, steps), strict=True)  # type: ignore[assignment]
-        return list(y), self.products(y, list(p))
+        return list(map(whole, self.constraints))
 
-    def products(self, a: Duals, b: Duals) -> Array:
-        """⟨aᵢ, bᵢ⟩ for each member."""
-        return jnp.concatenate(
-            [block.by_member(u * v) for block, u, v in zip(self.blocks, a, b, strict=True)]
-        )
+    def _dual_layout(self, form: Form) -> Layout:
+        if not form.dual_depth:
+            return self.layout
+        x = jax.ShapeDtypeStruct(self.layout.shape, self.point.dtype)
+        shape = jax.eval_shape(lambda x: apply(form.maps[: form.dual_depth], x), x).shape
+        return self.layout.part(shape[:-1] if form.complex_dual else shape, form.complex_dual)
 
-    def scale(self, factors: Array, y: Duals) -> Duals:
-        """Each member's dual times its own factor."""
-        return [b.spread(f) * u for b, f, u in zip(self.blocks, self.by_block(factors), y, strict=True)]
+    def public_duals(self, duals: Duals) -> tuple[Any, ...]:
+        """As `Solution.duals` has them, but stacked."""
 
-    def by_block(self, values: Array) -> list[Array]:
-        """Cut an array with one value a member."""
-        return jnp.split(values, np.cumsum(list(map(len, self.blocks)))[:-1])
+        def public(form: Form, y: Array) -> Any:
+            layout = self._dual_layout(form)
+            return layout.split(transpose(lambda x: apply(form.maps[form.dual_depth :], x), layout.shape, y).ravel())
 
+        return tuple(c.map(public, y) for c, y in zip(self.constraints, duals, strict=True))
 
-def flatten(y: Sequence[Array], dtype: Any) -> Array:
-    return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, y)])
+    def from_public_duals(self, public: Sequence[Any]) -> Duals:
+        """The inverse of `public_duals`. None stands for zeros."""
 
+        def in_image(form: Form, dual: Any) -> Array:
+            layout, rest = self._dual_layout(form), form.maps[form.dual_depth :]
+            shapes, like = tuple(leaf.shape for leaf in jax.tree.leaves(dual)), layout.seen
+            if shapes not in (layout.shapes, (like.shape,)) and not (like.size == 1 and shapes in (((),), ((1,),))):
+                found, needed = (", ".join(map(str, each)) for each in (shapes, layout.shapes))
+                raise ValueError(f"init has a dual of shape {found} where this set needs {needed}")
+            y = layout.flatten(dual).reshape(layout.shape)
+            y = jnp.where(jnp.isfinite(y), y, 0)
+            if not any(stage.mixes for stage in rest):
+                return apply(rest, y)
 
-def unflatten(flat: Array, like: Sequence[Any]) -> Duals:
-    """Cut a vector into arrays with the shapes of `like`."""
-    ends = np.cumsum([0, *(np.prod(item.shape, dtype=int) for item in like)])
-    return [jax.lax.slice_in_dim(flat, ends[i], ends[i + 1]).reshape(u.shape) for i, u in enumerate(like)]
+            def gram(u: Array) -> Array:  # restᵀ u = y needs least squares
+                return apply(rest, transpose(lambda x: apply(rest, x), y.shape, u))
+
+            unit = nonzero(jnp.abs(y).max())
+            return unit * cg(gram, apply(rest, y / unit), tol=1e-6, maxiter=100)[0]
+
+        duals = self.zeros()
+        for k, (c, stack, dual) in enumerate(zip(self.constraints, self.stacks, public, strict=True)):
+            with naming(c.owners[0], stack.set):
+                duals[k] = duals[k] if dual is None else c.map(in_image, dual)
+        return duals

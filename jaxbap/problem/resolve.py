@@ -12,15 +12,15 @@ from jax.flatten_util import ravel_pytree
 from jaxbap.inputs import Layout, is_per_point, is_readable, point_shape
 from jaxbap.numerics import is_complex, replaced
 from jaxbap.sets.balls import Ellipsoid
-from jaxbap.sets.base import BuiltIn, ConvexSet
-from jaxbap.sets.composite import Custom, On, Preimage
+from jaxbap.sets.base import BuiltIn, ConvexSet, like
+from jaxbap.sets.composite import Custom, On, Preimage, Wrapper, _Index, layers
 from jaxbap.sets.each import Each
 from jaxbap.sets.inequalities import Inequalities
-from jaxbap.sets.linear import Affine
+from jaxbap.sets.linear import Affine, Halfspaces, Polyhedron
 from jaxbap.sets.pairs import ComplexImage, equations, on_pairs
 from jaxbap.sets.soft import Soft
 from jaxbap.sets.sublevel import Sublevel
-from jaxbap.tracing.functions import trace_function
+from jaxbap._jax.functions import trace_function
 
 
 def signature(tree: Any) -> Any:
@@ -55,8 +55,23 @@ def _preimage(s: Preimage, layout: Layout, traces: dict[Any, Any]) -> ConvexSet:
     return replaced(s, A=A, set=inner)
 
 
+def _is_users_own(s: ConvexSet) -> bool:
+    return not isinstance(s, BuiltIn | Wrapper | Sublevel | Affine | Halfspaces | Polyhedron)
+
+
+def _own_projection(x: Array, convex_set: ConvexSet) -> Array:
+    return like(x, convex_set.project(x), "project")
+
+
+def has_function(s: ConvexSet) -> bool:
+    """Whether the set runs a user's code, whose meaning may change from call to call."""
+    return any(_is_users_own(a) or any(map(callable, vars(a).values())) and not isinstance(getattr(a, "where", None), _Index) for a in layers(s))
+
+
 def resolved(s: ConvexSet, layout: Layout, traces: dict[Any, Any]) -> ConvexSet:
     """The set on points of `layout`. `traces` holds the programs of functions, which sets may share."""
+    if _is_users_own(s):  # traced once, like any other function
+        s = Custom(_own_projection, s)
     match s:
         case ComplexImage() | Inequalities():
             return s

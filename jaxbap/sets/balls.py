@@ -1,5 +1,6 @@
 """Norm balls, ellipsoids and the second-order cone."""
 
+import abc
 import math
 from typing import Any, ClassVar
 
@@ -10,13 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbap.inputs import check_dense, count, is_per_point, is_readable, parameter, point_shape
-from jaxbap.numerics import is_complex, nonzero, norm, sums
+from jaxbap.numerics import eps, is_complex, nonzero, norm, sums
 from jaxbap.sets.base import (
     BuiltIn,
     ConvexSet,
     Form,
     Nature,
-    Quadric,
     Weighted,
     check_axis,
     check_fits,
@@ -24,9 +24,42 @@ from jaxbap.sets.base import (
     finite,
     non_negative,
 )
+from jaxbap.sets.maps import Maps, Matrix, Pad, Scale, apply
 from jaxbap.sets.ordered import shrink_to_total
 from jaxbap.sets.secular import onto_diagonal, onto_ellipsoid
-from jaxbap.tracing.cholesky import one_by_one
+from jaxbap._jax.lapack import one_by_one
+
+
+class Quadric(BuiltIn):
+    """A set {x : vᵀQv ≤ level²} with v = x − center: one smooth inequality, or a slice of a second-order cone."""
+
+    _has_pieces: ClassVar = True
+
+    @abc.abstractmethod
+    def _quadric(self, x: Array) -> tuple[Array, Array, Array]:
+        """Q, center and level. Q is a matrix on flat vectors, or a diagonal as a flat vector."""
+
+    def _root(self, x: Array) -> Maps:
+        """A symmetric F with F² = Q. Its derivative is one with dQ = FdF + dFᵀF, even where Q is singular."""
+        Q = self._quadric(x)[0]
+        known = lax.stop_gradient(Q)
+        w, V = (known, None) if Q.ndim == 1 else one_by_one(jnp.linalg.eigh, known)
+        roots = jnp.where(_semidefinite(w), jnp.sqrt(jnp.maximum(w, 0)), jnp.nan)
+        halves = (roots > eps(w) * roots.max()) / (2 * nonzero(roots))
+        if V is None:
+            return (Scale((roots + halves * (Q - known)).reshape(x.shape)),)
+        change = (Q - known + (Q - known).T) / 2
+        return (Matrix((V * roots) @ V.T + (V * halves) @ V.T @ change),)
+
+    def _pieces(self, x: Array) -> tuple[Form, ...]:
+        (_, center, level), root = self._quadric(x), self._root(x)
+        level = jnp.where(level < jnp.inf, level, jnp.finfo(x.dtype).max ** 0.5)
+        return (Form((*root, Pad()), SecondOrderCone(), jnp.append(-apply(root, center + x), level)),)
+
+    def _multipliers(self, y: Array) -> tuple[Array, ...]:
+        for F in self._root(y):
+            y = y / nonzero(F.factors) if isinstance(F, Scale) else one_by_one(jnp.linalg.pinv, F.A) @ y.ravel()  # type: ignore[attr-defined]
+        return (jnp.append(y, -norm(y)),)
 
 
 class _NormBall(Weighted):
@@ -43,7 +76,7 @@ class _NormBall(Weighted):
         check_scalar(radius=self.radius)
         check_fits(shape, center=self.center)
 
-    def _remoteness(self) -> Any:
+    def _centre_norm(self) -> Any:
         return norm(self.center)
 
     def _inside(self, size: Array) -> tuple[Array, Array]:
@@ -85,6 +118,9 @@ class Ball(_NormBall, Quadric):
 
     def _quadric(self, x: Array) -> tuple[Array, Array, Array]:
         return jnp.ones(x.size, x.dtype), self.center, self.radius
+
+    def _root(self, x: Array) -> Maps:
+        return ()
 
 
 class L1Ball(_NormBall):
@@ -131,7 +167,7 @@ class Groups(BuiltIn):
         v = x - self.center
         return self.center + v * jnp.minimum(1, self.radius / nonzero(self._sizes(v).sum()))
 
-    def _remoteness(self) -> Any:
+    def _centre_norm(self) -> Any:
         return norm(jnp.asarray(self.center))
 
 
@@ -185,7 +221,7 @@ def _semidefinite(w: Any) -> Any:
     return w.min() >= -2e-6 * abs(w.max())
 
 
-class Ellipsoid(BuiltIn):
+class Ellipsoid(Quadric):
     """(x − center)ᵀ Q (x − center) ≤ 1, for positive semidefinite Q. Only Q's symmetric part counts.
 
     A vector Q is the diagonal of that matrix, which is much faster.
@@ -228,6 +264,9 @@ class Ellipsoid(BuiltIn):
     def _project(self, x: Array, hint: Array | None = None) -> Array:
         return self._prepared(self._factorise())._project(x)
 
+    def _quadric(self, x: Array) -> tuple[Array, Array, Array]:
+        return self.Q, self.center, jnp.ones((), x.dtype)
+
     def _matrices(self) -> Any:
         return self.Q
 
@@ -252,7 +291,7 @@ class _PreparedEllipsoid(Quadric):
         excess = jnp.maximum(norm(v) * jnp.sqrt(jnp.abs(curvature)) - 1, 0)
         return x - excess / nonzero(jnp.sqrt(jnp.abs(self.w.max()))) * direction.reshape(x.shape)
 
-    def _remoteness(self) -> Any:
+    def _centre_norm(self) -> Any:
         return norm(self.center)
 
     def _valid(self) -> Array:

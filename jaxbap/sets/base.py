@@ -86,9 +86,10 @@ class ConvexSet(eqx.Module):
 
     # The private members are what the library asks of a set, and each has a default. Any set has `_rules`,
     # `_form`, `_matrices` and `_valid`. The others are asked only of the core of a form. Three subclasses
-    # below offer more: `Weighted`, `Polyhedral` and `Quadric`.
+    # offer more: `Weighted`, `Polyhedral` and `Quadric`.
     _rules: ClassVar[tuple[Rule, ...]] = ()
     _nature: ClassVar[Nature] = Nature.FOREIGN
+    _has_pieces: ClassVar[bool] = False
 
     @abc.abstractmethod
     def project(self, x: Any) -> Any:
@@ -102,9 +103,13 @@ class ConvexSet(eqx.Module):
         """A cheap stand-in for the projection, which only sets the unit of length."""
         return self._project(x)
 
-    def _remoteness(self) -> Any:
+    def _centre_norm(self) -> Any:
         """The length of a centre that the projection subtracts, and so rounds by."""
         return 0.0
+
+    def _gain(self, rows: Array) -> Array:
+        """What to divide Lx by, given the lengths of L's rows. Unless it is one number, `_project` takes weights."""
+        return jnp.max(rows, initial=0)
 
     def _form(self, x: Array) -> Form:
         """The set's form on arrays like `x`. Raises ValueError if its parameters do not fit that shape."""
@@ -124,8 +129,9 @@ class ConvexSet(eqx.Module):
         return self
 
     def _valid(self) -> Array:
-        """Whether the parameters keep their rules."""
-        holds = [~any_true(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in self._rules]
+        """Whether the parameters keep their rules. A matrix is checked by the lengths of its rows, in no extra pass."""
+        rules = [rule for rule in self._rules if rule.fields != ("A",)]
+        holds = [~any_true(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in rules]
         return jnp.all(jnp.array(holds, bool))
 
     def _values(self, rule: Rule) -> list[Any]:
@@ -185,6 +191,8 @@ class Weighted(BuiltIn):
 class Polyhedral(BuiltIn):
     """A set that is also a few linear pieces, for the methods that work on rows."""
 
+    _has_pieces: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _pieces(self, x: Array) -> tuple[Form, ...]:
         """Forms on arrays like `x`, with `Bounds` as cores, whose intersection is the set."""
@@ -192,14 +200,6 @@ class Polyhedral(BuiltIn):
     @abc.abstractmethod
     def _multipliers(self, y: Array) -> tuple[Array, ...]:
         """The pieces' duals that make up the normal y."""
-
-
-class Quadric(BuiltIn):
-    """A set {x : vᵀQv ≤ level²} with v = x − center, for the methods that use curvature."""
-
-    @abc.abstractmethod
-    def _quadric(self, x: Array) -> tuple[Array, Array, Array]:
-        """Q, center and level. Q is a matrix on flat vectors, or a diagonal as a flat vector."""
 
 
 @eqx.filter_jit

@@ -15,7 +15,7 @@ from jaxbap.numerics import eps, norm, replaced, scattered
 from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, check_fits, finite, like, project_by_solving
 from jaxbap.sets.linear import matrix_map
 from jaxbap.sets.maps import Function, Maps, Select, apply, as_matrix
-from jaxbap.tracing.functions import Traced, trace_function
+from jaxbap._jax.functions import Traced, trace_function
 
 
 def check_set(owner: str, inner: Any) -> ConvexSet:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import count
-from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, Polyhedral, Weighted, check_axis
+from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, check_axis
 from jaxbap.sets.composite import Wrapper, check_set
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.maps import Sliced, ToFront
@@ -47,16 +47,18 @@ def _sliced(form: Form, size: int) -> Form:
     """The form for `size` slices along the first axis. Bounds and weights broadcast by themselves."""
     return form._replace(
         maps=tuple(map(Sliced, form.maps)),
-        core=form.core if isinstance(form.core, Bounds) else _slices(form.core),
+        core=form.core if isinstance(form.core, Bounds) else _Slices(form.core),
         offset=None if form.offset is None else lax.broadcast(form.offset, [size]),
         dual_depth=0,
     )
 
 
-def _slices(core: ConvexSet) -> ConvexSet:
-    if isinstance(core, Weighted):
-        return _PolyhedralSlices(core) if isinstance(core, Polyhedral) else _WeightedSlices(core)
-    return _Slices(core)
+def unsliced_core(core: Any) -> tuple[Any, int]:
+    """The set that acts on the innermost slices, and the number of axes along which those lie."""
+    if not isinstance(core, _Slices):
+        return core, 0
+    inner, depth = unsliced_core(core.core)
+    return inner, depth + 1
 
 
 class _Slices(BuiltIn):
@@ -72,24 +74,22 @@ class _Slices(BuiltIn):
     def _near(self, x: Array) -> Array:
         return jax.vmap(lambda x: self.core._near(x))(x)
 
-    def _remoteness(self) -> Any:
-        return self.core._remoteness()
+    def _centre_norm(self) -> Any:
+        return self.core._centre_norm()
 
     def _factorise(self) -> Any:
         return self.core._factorise()
 
     def _prepared(self, factors: Any) -> ConvexSet:
-        return _slices(self.core._prepared(factors))
+        return _Slices(self.core._prepared(factors))
 
     def _valid(self) -> Array:
         return self.core._valid()
 
+    def _gain(self, rows: Array) -> Array:
+        gains = jax.vmap(lambda rows: self.core._gain(rows))(rows)
+        return gains if gains.ndim > 1 else gains.max(initial=0)
 
-class _WeightedSlices(_Slices, Weighted):  # type: ignore[misc]
-    pass
-
-
-class _PolyhedralSlices(_WeightedSlices, Polyhedral):  # type: ignore[misc]
     def _pieces(self, x: Array) -> tuple[Form, ...]:
         return tuple(_sliced(piece, len(x)) for piece in self.core._pieces(x[0]))
 

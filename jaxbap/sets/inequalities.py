@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxbap.numerics import constant, dot, eps, length, linear_solve, nonzero, norm, precise, select
 from jaxbap.sets.base import BuiltIn, Nature
 from jaxbap.sets.smooth import Smooth, is_convex, times
-from jaxbap.tracing.cholesky import positive_solver
-from jaxbap.tracing.functions import Traced
+from jaxbap.linalg.cholesky import cholesky_solver
+from jaxbap._jax.functions import Traced
 
 _MOST_STEPS = 200  # a start on which exp is huge gains one unit of its argument a step
 
@@ -50,10 +50,10 @@ def _solver(H: Array, G: Array, softness: Array) -> Callable[[Array, Array], tup
     softness += eps(G) ** 0.75 * jnp.sum(G**2 / diagonal, 1)
     M = jnp.diag(diagonal) if H.ndim == 1 else H + jnp.eye(len(H), dtype=H.dtype)
     if len(G) > len(H):
-        by_variables = positive_solver(M + G.T @ (G / softness[:, None]))
+        by_variables = cholesky_solver(M + G.T @ (G / softness[:, None]))
         return lambda a, b: (dv := by_variables(a + b / softness @ G), (G @ dv - b) / softness)
-    inverse = (lambda a: (a.T / diagonal).T) if H.ndim == 1 else positive_solver(M)
-    by_rows = positive_solver(G @ (pulled := inverse(G.T)) + jnp.diag(softness))
+    inverse = (lambda a: (a.T / diagonal).T) if H.ndim == 1 else cholesky_solver(M)
+    by_rows = cholesky_solver(G @ (pulled := inverse(G.T)) + jnp.diag(softness))
     return lambda a, b: (inverse(a) - pulled @ (dl := by_rows(a @ pulled - b)), dl)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbap.tracing.platforms import either
+from jaxbap._jax.platforms import either
 
 _SHORT = 24  # up to this length, n² steps of plain arithmetic beat the 2n branching steps of the stack
 _LARGEST_TABLE = 1024  # its side: an accelerator then holds a million means for each vector

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,6 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import as_floats, parameter
+from jaxbap.numerics import any_in_batch, any_true, norm, scattered, sums
+
+_PROBES = 16  # products that estimate the lengths of a map's rows to about a fifth
 
 
 class Sparse(eqx.Module):
@@ -64,10 +67,6 @@ class Map(eqx.Module):
         """The lengths of the rows, once the columns are scaled by `columns`."""
         return self(columns)
 
-    def as_sparse(self, x: Array) -> Sparse:
-        """The matrix on arrays like `x`, for a map that mixes."""
-        raise NotImplementedError
-
 
 class Reshape(Map):
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -114,15 +113,11 @@ class Matrix(Map):
         return jnp.inner(x.ravel(), self.A)  # with x first, a batch stays on the leading axis
 
     def row_norms(self, columns: Array) -> Array:
-        if not isinstance(self.A, Sparse):
-            return jnp.linalg.norm(self.A * columns.ravel(), axis=-1)
-        return jnp.sqrt(self.A.squared() @ columns.ravel() ** 2)
-
-    def as_sparse(self, x: Array) -> Sparse:
         if isinstance(self.A, Sparse):
-            return self.A
-        rows, columns = jnp.divmod(jnp.arange(self.A.size, dtype=jnp.int32), x.size)
-        return Sparse(self.A.ravel(), rows, columns, (self.A.size // x.size, x.size))
+            return jnp.sqrt(self.A.squared() @ columns.ravel() ** 2)
+        squares, info = sums((self.A * columns.ravel()) ** 2, axes=(self.A.ndim - 1,))[0], jnp.finfo(self.A.dtype)
+        extreme = any_in_batch(any_true(~((squares > info.tiny / info.eps) & (squares < info.max))))
+        return lax.cond(extreme, lambda: norm(self.A * columns.ravel(), -1), lambda: jnp.sqrt(squares))
 
 
 class Sum(Map):
@@ -134,11 +129,6 @@ class Sum(Map):
 
     def row_norms(self, columns: Array) -> Array:
         return jnp.sqrt(self(columns**2))
-
-    def as_sparse(self, x: Array) -> Sparse:
-        shape = [1 if axis in self.axes else size for axis, size in enumerate(x.shape)]
-        rows = jnp.broadcast_to(_positions(shape), x.shape).ravel()
-        return Sparse(jnp.ones(x.size, x.dtype), rows, _positions([x.size]), (math.prod(shape), x.size))
 
 
 class Difference(Map):
@@ -157,30 +147,24 @@ class Difference(Map):
     def row_norms(self, columns: Array) -> Array:
         return jnp.hypot(*self._neighbours(columns))
 
-    def as_sparse(self, x: Array) -> Sparse:
-        before, after = map(jnp.ravel, self._neighbours(_positions(x.shape)))
-        data, rows = (
-            jnp.repeat(jnp.array([-1, 1], x.dtype), before.size),
-            jnp.tile(_positions([before.size]), 2),
-        )
-        return Sparse(data, rows, jnp.append(before, after), (before.size, x.size))
 
+class Pad(Map):
+    """The entries as a vector, and a zero after them."""
 
-def _positions(shape: Sequence[int]) -> Array:
-    return jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+    mixes: ClassVar[bool] = True  # in that it does not merely pick entries
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.pad(x.ravel(), (0, 1))
 
 
 class Function(Map):
-    """The user's linear function. Its rows are unknown, and count as equally long."""
+    """The user's linear function."""
 
     fn: Callable[[Array], Array]
     mixes: ClassVar[bool] = True
 
     def __call__(self, x: Array) -> Array:
         return self.fn(x)
-
-    def row_norms(self, columns: Array) -> Array:
-        return jnp.ones_like(self(columns))
 
 
 class Sliced(Map):
@@ -198,12 +182,6 @@ class Sliced(Map):
     def row_norms(self, columns: Array) -> Array:
         return jax.vmap(self.stage.row_norms)(columns)
 
-    def as_sparse(self, x: Array) -> Sparse:
-        A, k = self.stage.as_sparse(x[0]), _positions([len(x), 1])
-        (m, n), data = A.shape, jnp.tile(A.data, len(x))
-        rows = jnp.where((A.rows < m) & (A.columns < n), A.rows + m * k, m * len(x))
-        return Sparse(data, rows.ravel(), (A.columns + n * k).ravel(), (m * len(x), x.size))
-
 
 def unsliced(stage: Map) -> Map:
     return unsliced(stage.stage) if isinstance(stage, Sliced) else stage
@@ -219,30 +197,32 @@ def apply(maps: Maps, x: Array) -> Array:
     return x
 
 
+def is_dense(stage: Map) -> bool:
+    return isinstance(stage, Matrix) and not isinstance(stage.A, Sparse)
+
+
 def row_norms(maps: Maps, x: Array) -> Array:
-    """The lengths of the rows of `maps` on arrays like `x`: exact if only one of them mixes."""
+    """The lengths of the rows of `maps` on arrays like `x`: exact for one matrix, and else estimated."""
+    mixing = [stage for stage in map(unsliced, maps) if stage.mixes and not isinstance(stage, Pad)]
+    if len(mixing) > 1 or any(isinstance(stage, Function) for stage in mixing):
+        probes = scattered(_PROBES * x.size, x.dtype).reshape(_PROBES, *x.shape)
+        return norm(jax.vmap(lambda probe: apply(maps, probe))(probes), 0) * (3 / _PROBES) ** 0.5
     rows = jnp.ones_like(x)
     for stage in maps:
         rows = stage.row_norms(rows)
     return rows
 
 
-def as_sparse(maps: Maps, x: Array) -> Sparse:
-    """The matrix of `maps`. Raises NotImplementedError if more than scaling follows one that mixes."""
-    values, columns, stages = jnp.ones_like(x), _positions(x.shape), iter(maps)
-    for stage in stages:
-        if stage.mixes:
-            break
-        values, columns = stage(values), columns if isinstance(stage, Scale) else stage(columns)
-    else:
-        return Sparse(values.ravel(), _positions([values.size]), columns.ravel(), (values.size, x.size))
-    A, rest = stage.as_sparse(values), tuple(stages)
-    if not all(isinstance(later, Scale | Reshape) for later in rest):
-        raise NotImplementedError
-    factors = apply(rest, jnp.ones_like(stage(values))).ravel().at[A.rows].get(mode="fill", fill_value=0)
-    data = A.data * factors * values.ravel().at[A.columns].get(mode="fill", fill_value=0)
-    columns = columns.ravel().at[A.columns].get(mode="fill", fill_value=x.size)
-    return Sparse(data, A.rows, columns, (A.shape[0], x.size))
+def dense_matrix(maps: Maps, x: Array) -> Array:
+    """The matrix of `maps` on vectors like `x`."""
+    *first, last = maps
+    if not isinstance(last, Matrix):
+        return densify(lambda x: apply(maps, x), x.size, jax.eval_shape(lambda: apply(maps, x)).shape, x.dtype)
+    A = last.A
+    if isinstance(A, Sparse):
+        A = jnp.zeros(A.shape, x.dtype).at[A.rows, A.columns].add(A.data, mode="drop")
+    rows = A.reshape(math.prod(A.shape[:-1]), A.shape[-1])
+    return jax.vmap(lambda a: transpose(lambda x: apply(tuple(first), x).ravel(), x.shape, a))(rows)
 
 
 def transpose(fn: Callable[[Array], Array], shape: tuple[int, ...], y: Array) -> Array:

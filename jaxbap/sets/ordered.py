@@ -15,7 +15,7 @@ from jaxbap.sets.base import Form, Nature, Polyhedral, Weighted, check_axis, che
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.isotonic import isotonic
 from jaxbap.sets.maps import Difference, Sum
-from jaxbap.tracing.platforms import either
+from jaxbap._jax.platforms import either
 
 
 def _threshold(q: Array, give: Any, total: Array, guess: Array, axes: tuple[int, ...]) -> Array:

@@ -123,16 +123,6 @@ class _Embedded(BuiltIn):
         return self.inner._valid()
 
 
-class _Foreign(ConvexSet):
-    """The user's own set."""
-
-    inner: ConvexSet
-
-    def project(self, x: Any) -> Any:
-        z = from_pairs(x)
-        return as_pairs(like(z, self.inner.project(z), "project"))
-
-
 def on_pairs(convex_set: ConvexSet, layout: Layout) -> ConvexSet:
     """For a set that wraps no other, and has no function."""
     shape, s = layout.seen.shape, convex_set
@@ -159,8 +149,7 @@ def on_pairs(convex_set: ConvexSet, layout: Layout) -> ConvexSet:
             return _Embedded(s)
         case NuclearBall():
             return _Embedded(replaced(s, radius=tree_map(lambda radius: 2 * radius, s.radius)))
-        case BuiltIn() | Halfspaces() | Polyhedron():
+        case _:
             ordered = isinstance(s, Entrywise | Polyhedral | Halfspaces | Polyhedron)
             cause = "needs an order, which complex numbers lack" if ordered else "takes no complex point"
             raise TypeError(f"{type(s).__name__} {cause}. Preimage(jnp.real, set) constrains the real part.")
-    return _Foreign(s)

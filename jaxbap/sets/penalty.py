@@ -26,8 +26,8 @@ class Penalty(eqx.Module):
         squares = jnp.sum(gap**2, range(gap.ndim - self.axes, gap.ndim), keepdims=True)
         return gap * jnp.where(squares > most**2, most / jnp.sqrt(nonzero(squares)), most > 0)
 
-    def stretch(self, y: Array) -> Any:
-        """The cost's conjugate at y is ⟨y, P(z) + stretch⟩."""
+    def conjugate_term(self, y: Array) -> Any:
+        """The cost's conjugate at y is ⟨y, P(z) + this⟩."""
         return y / (2 * nonzero(self.weight)) if self.squared else 0
 
     def rescaled(self, gain: Array, unit: Any, metric: Array) -> "Penalty":

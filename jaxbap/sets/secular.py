@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.numerics import eps, nonzero, precise, sums
-from jaxbap.tracing.platforms import either
+from jaxbap._jax.platforms import either
 
 _GRID = 32
 

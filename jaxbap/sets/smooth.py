@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbap.numerics import any_true, dot, eps, length
-from jaxbap.tracing.cholesky import Triangle
-from jaxbap.tracing.platforms import either
+from jaxbap.linalg.cholesky import Cholesky
+from jaxbap._jax.platforms import either
 
 _MOST_TRIALS = 60  # of a search along a step
 
@@ -158,4 +158,4 @@ def is_convex(H: Array) -> Array:
     if H.ndim == 1:
         return ~any_true(-(eps(H) ** 0.5) > H)
     margin = eps(H) ** 0.5 * (1 + jnp.abs(jnp.diag(H)))
-    return jnp.isfinite(Triangle.of(H + jnp.diag(margin)).matrix[-1, -1])
+    return jnp.isfinite(Cholesky.of(H + jnp.diag(margin)).matrix[-1, -1])

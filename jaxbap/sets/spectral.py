@@ -16,7 +16,7 @@ from jaxbap.inputs import check_order, parameter
 from jaxbap.numerics import any_in_batch, eps, nonzero, precise
 from jaxbap.sets.balls import L1Ball
 from jaxbap.sets.base import BuiltIn, Nature, check_scalar, finite, non_negative
-from jaxbap.tracing.cholesky import one_by_one
+from jaxbap._jax.lapack import one_by_one
 
 
 def _symmetric(X: Array) -> Array:
@@ -152,8 +152,19 @@ class PSDCone(BuiltIn):
             raise ValueError(f"the point has shape {shape}, but must be a square matrix")
         check_order(shape[0], "the point", "Constrain its diagonal blocks, with On.")
 
-    def _project(self, x: Array, hint: Array | None = None) -> Array:
-        return _floor_eigenvalues(_symmetric(x), self.min_eigenvalue)
+    def _gain(self, rows: Array) -> Array:
+        """The cone is the same after X ↦ DXD for a diagonal D, which undoes a change of units."""
+        roots = jnp.sqrt(nonzero(jnp.diag(rows)))
+        scaled = rows / (roots * roots[:, None])
+        spreads = [a.max() / jnp.where(a > 0, a, jnp.inf).min() for a in (scaled, rows)]
+        return jnp.where(spreads[0] < spreads[1], roots * roots[:, None] * scaled.max(), rows.max())
+
+    def _project(self, x: Array, hint: Array | None = None, give: Array | None = None) -> Array:
+        """`give` must be the square of a `_gain`."""
+        if give is None:
+            return _floor_eigenvalues(_symmetric(x), self.min_eigenvalue)
+        gain, floor = jnp.sqrt(give), self.min_eigenvalue * jnp.eye(len(x), dtype=x.dtype)
+        return floor + gain * _floor_eigenvalues(_symmetric((x - floor) / gain), jnp.zeros((), x.dtype))
 
     def _near(self, x: Array) -> Array:
         return jnp.maximum(self.min_eigenvalue, 0) * jnp.eye(len(x), dtype=x.dtype)

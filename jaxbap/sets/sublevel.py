@@ -13,7 +13,7 @@ from jaxbap.numerics import as_pairs, is_complex, tree_map
 from jaxbap.sets.base import ConvexSet, check_fits, project_by_solving
 from jaxbap.sets.composite import as_params
 from jaxbap.sets.inequalities import Inequalities, SeparableInequalities
-from jaxbap.tracing.functions import Traced, trace_function
+from jaxbap._jax.functions import Traced, trace_function
 
 
 class Sublevel(ConvexSet):

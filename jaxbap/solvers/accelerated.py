@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.numerics import eps
-from jaxbap.problem.block import Block
-from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import Solver, State, check_solver
 
@@ -22,17 +22,17 @@ class Accelerated(Solver):
         if isinstance(check_solver(self.solver, name), Auto):
             raise TypeError(f"{name} cannot be Auto(), which accelerates by itself")
 
-    def _step_from(self, problem: Problem, y: Duals) -> State:
+    def _step_from(self, problem: ScaledProblem, y: Duals) -> State:
         return self.solver.iterate(problem, self.solver.step(problem, self.solver.init(problem, y)))
 
-    def factorise(self, blocks: tuple[Block, ...]) -> Any:
-        return self.solver.factorise(blocks)
+    def check(self, sets: int) -> None:
+        self.solver.check(sets)
 
     @property
     def valid(self) -> Any:
         return self.solver.valid
 
 
-def rose(problem: Problem, before: Array, after: Array) -> Array:
+def rose(problem: ScaledProblem, before: Array, after: Array) -> Array:
     """Whether the dual objective rose by more than rounding, or is NaN."""
-    return ~(after <= before + 8 * eps(after) * (jnp.abs(before) + (problem.size * problem.stretch) ** 2))
+    return ~(after <= before + 8 * eps(after) * (jnp.abs(before) + (problem.size * problem.metric.norm) ** 2))

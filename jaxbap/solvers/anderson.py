@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from jaxbap.inputs import count
 from jaxbap.numerics import eps, nonzero, select
-from jaxbap.problem.problem import Duals, Problem, flatten, unflatten
+from jaxbap.problem.block import flatten, unflatten
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.accelerated import Accelerated, rose
 from jaxbap.solvers.base import Solver, State
 
@@ -49,7 +51,7 @@ class Anderson(Accelerated):
     def unrolled(self) -> bool:
         return self.solver.unrolled
 
-    def init(self, problem: Problem, y: Duals | None) -> State:
+    def init(self, problem: ScaledProblem, y: Duals | None) -> State:
         state = super().init(problem, y)
         g = jnp.zeros_like(flatten(state.y[self.solver.overwritten(problem) :], state.x.dtype))
         history, gram = (jnp.zeros((self.memory, size), g.dtype) for size in (g.size, self.memory))
@@ -60,7 +62,7 @@ class Anderson(Accelerated):
             return jnp.where(jnp.arange(self.memory)[:, None] == slot, row, history)
         return history.at[slot].set(row)
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: ScaledProblem, state: State) -> State:
         (g, dT, dg, gram, known), skip = state.memory, self.solver.overwritten(problem)
         T, slots = flatten(state.y[skip:], g.dtype), jnp.arange(self.memory)
         scale = (slots < known) / nonzero(jnp.sqrt(jnp.diag(gram)))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.numerics import dot, select, tree_map
-from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.qp.base import HalfspaceQP
-from jaxbap.solvers.base import Plan, Solver, State, probe
+from jaxbap.solvers.base import Solver, State, probe
 from jaxbap.solvers.halfspaces import as_qp, shqp_step
 
 
@@ -38,11 +39,11 @@ class APG(Solver):
         self.restart = bool(restart)
         self.qp = as_qp(qp, self)
 
-    def init(self, problem: Problem, y: Duals | None) -> State:
+    def init(self, problem: ScaledProblem, y: Duals | None) -> State:
         state, dtype = super().init(problem, y), problem.d.dtype
         return state._replace(memory=_Memory(state.y, jnp.ones((), dtype), jnp.zeros(problem.m, dtype)))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: ScaledProblem, state: State) -> State:
         x, (z, theta, c), L = state.y, state.memory, max(problem.m, 1)
 
         def mix(a: Any, b: Any) -> Any:
@@ -60,8 +61,9 @@ class APG(Solver):
             memory = select(turned, _Memory(x_new, jnp.ones_like(theta), c), memory)
         return State(point, x_new, c.sum(), probe(problem, point, x_new), memory)
 
-    def plan(self, problem: Problem, factors: Any) -> Plan:
-        return Plan(self) if self.restart else Plan(self, max_steps=1_000_000)
+    @property
+    def max_steps(self) -> int:
+        return 100_000 if self.restart else 1_000_000
 
     @property
     def mixes_steps(self) -> bool:

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxbap.numerics import sums, tree_map
 from jaxbap.problem.block import Block, Kind
-from jaxbap.problem.geometry import squared_norm
-from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.scaling import squared_norm
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Solver, State
 
 # Called after each member with (x, carry, the member's index, its block of one, its dual, its offset).
@@ -23,29 +24,29 @@ def _visit(block: Block, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array, 
     x = (
         p.ravel()
         if block.kind is Kind.DIRECT and block.exact and not block.soft
-        else x - block.adjoint(new - y)
+        else x - block.adlipschitz(new - y)
     )
     offset, change = sums(new * p, ((new - y) / t) ** 2)
     return x, new, offset[None], change
 
 
 def sweep(
-    problem: Problem,
+    problem: ScaledProblem,
     x: Array,
     y: Duals,
     hook: Hook | None = None,
     carry: Any = None,
-    joints: Sequence[Any] | None = None,
+    lipschitz_constants: Sequence[Any] | None = None,
 ) -> tuple[State, Array, Any]:
     """Lines 2 to 7. Returns the state, each member's δ*(yᵢ, Cᵢ), and the hook's carry.
 
-    Where `joints` has the squared norm of a block, its members take one gradient step together, in place of a
+    Where `lipschitz_constants` has the squared norm of a block, its members take one gradient step together, in place of a
     scan.
     """
     duals, offsets, changes, first = [], [], [], 0
-    for block, u, joint in zip(problem.blocks, y, joints or [None] * len(y), strict=True):
-        if joint is not None:
-            x, u, offset, change = _visit(block, x, u, 1 / joint)
+    for block, u, lipschitz in zip(problem.blocks, y, lipschitz_constants or [None] * len(y), strict=True):
+        if lipschitz is not None:
+            x, u, offset, change = _visit(block, x, u, 1 / lipschitz)
         else:
             (x, carry), (u, offset, change) = _scan(block, x, u, first, hook, carry)
         duals.append(u), offsets.append(offset), changes.append(change)  # type: ignore[func-returns-value]
@@ -61,7 +62,7 @@ def _scan(block: Block, x: Array, y: Array, first: int, hook: Hook | None, carry
 
     def visit(carried: tuple[Array, Any], inputs: Any) -> Any:
         (x, carry), (index, arrays, y) = carried, inputs
-        member = block.member(*eqx.combine(arrays, rest))
+        member = block.part(*eqx.combine(arrays, rest))
         x, y, offset, change = _visit(member, x, y)
         return (x, carry) if hook is None else hook(x, carry, index, member, y, offset), (y, offset, change)
 
@@ -82,10 +83,10 @@ class Dykstra(Solver):
     [6.0, 4.0]
     """
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: ScaledProblem, state: State) -> State:
         return sweep(problem, state.x, state.y)[0]
 
-    def overwritten(self, problem: Problem) -> int:
+    def overwritten(self, problem: ScaledProblem) -> int:
         return problem.blocks[0].exact
 
 
@@ -95,13 +96,13 @@ class BlockDykstra(Dykstra):
     Within a stack that is Algorithm 5.1, with longer steps where its sets act on different parts of x.
     """
 
-    joints: tuple[Any, ...]
+    lipschitz_constants: tuple[Any, ...]
     simultaneous: bool = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, simultaneous: bool) -> None:
-        def joint(block: Block) -> Any:
+    def __init__(self, problem: ScaledProblem, simultaneous: bool) -> None:
+        def lipschitz(block: Block) -> Any:
             if block.kind is Kind.ROWS:
-                return block.joint
+                return block.lipschitz
             if not simultaneous or len(block) == 1:
                 return None
             return (
@@ -110,11 +111,11 @@ class BlockDykstra(Dykstra):
                 else squared_norm(block.apply, block.dimension, problem.d.dtype)
             )
 
-        self.joints, self.simultaneous = tuple(map(joint, problem.blocks)), simultaneous
+        self.lipschitz_constants, self.simultaneous = tuple(map(lipschitz, problem.blocks)), simultaneous
 
     @property
     def unrolled(self) -> bool:
         return self.simultaneous
 
-    def step(self, problem: Problem, state: State) -> State:
-        return sweep(problem, state.x, state.y, joints=self.joints)[0]
+    def step(self, problem: ScaledProblem, state: State) -> State:
+        return sweep(problem, state.x, state.y, lipschitz_constants=self.lipschitz_constants)[0]

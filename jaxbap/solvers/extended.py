@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxbap.inputs import count
 from jaxbap.numerics import tree_map
 from jaxbap.problem.block import Block
-from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.base import Solver, State, probe
 from jaxbap.solvers.dykstra import sweep
@@ -51,10 +52,10 @@ class ExtendedDykstra(Solver):
         self.memory = count(memory, "ExtendedDykstra: memory")
         self.qp = as_qp(qp, self)
 
-    def _span(self, problem: Problem) -> int:
+    def _span(self, problem: ScaledProblem) -> int:
         return max(1, min(self.every or problem.m, problem.m))
 
-    def init(self, problem: Problem, y: Duals | None) -> State:
+    def init(self, problem: ScaledProblem, y: Duals | None) -> State:
         state, span, n = super().init(problem, y), self._span(problem), problem.d.size
         extras = max(1, -(-problem.m // span))
         shapes = (self.memory, span, n), (self.memory, span), (n,), (), (1 + self.memory * span,)
@@ -62,7 +63,7 @@ class ExtendedDykstra(Solver):
         own = [state.y] + [problem.zeros()] * (self.memory - 1)
         return state._replace(memory=_Memory(own, problem.zeros(), _Halfspaces(N, c, (normal, offset), mu)))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: ScaledProblem, state: State) -> State:
         (own, share, kept), span = state.memory, self._span(problem)
 
         def lines_8_to_12(x: Array, kept: _Halfspaces, j: Array) -> tuple[Array, _Halfspaces]:

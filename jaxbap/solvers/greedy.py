@@ -3,17 +3,18 @@
 import jax.numpy as jnp
 
 from jaxbap.numerics import length, tree_map
-from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Solver, State
 
 
 class Greedy(Solver):
     """From zero duals, each step updates the one set that lowers the dual most."""
 
-    def init(self, problem: Problem, y: Duals | None) -> State:
+    def init(self, problem: ScaledProblem, y: Duals | None) -> State:
         return super().init(problem, None)._replace(memory=jnp.zeros(problem.m, problem.d.dtype))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: ScaledProblem, state: State) -> State:
         if not problem.m:
             return state
         y, c = problem.update(state.x, state.y)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.numerics import eps, length
-from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.qp.box import BoxQP
 from jaxbap.solvers.base import Solver
@@ -25,7 +26,7 @@ def supporting(normals: Array, offsets: Array, x: Array) -> tuple[Array, Array]:
 
 
 def shqp_step(
-    qp: HalfspaceQP, problem: Problem, x: Array, y: Duals, c: Array, size: int | None = None, rounds: int = 1
+    qp: HalfspaceQP, problem: ScaledProblem, x: Array, y: Duals, c: Array, size: int | None = None, rounds: int = 1
 ) -> tuple[Array, Duals, Array]:
     """Algorithm 4.8: minimise the dual over the lengths of the yᵢ for i in J. c holds their δ*(yᵢ, Hᵢ).
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.numerics import dot, tree_map
-from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.accelerated import Accelerated, rose
 from jaxbap.solvers.base import State
 
@@ -25,11 +26,11 @@ class Momentum(Accelerated):
     True
     """
 
-    def init(self, problem: Problem, y: Duals | None) -> State:
+    def init(self, problem: ScaledProblem, y: Duals | None) -> State:
         state, skip = super().init(problem, y), self.solver.overwritten(problem)
         return state._replace(memory=_Memory(state.y[skip:], jnp.zeros_like(state.support), state.support))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: ScaledProblem, state: State) -> State:
         (before, age, best), skip = state.memory, self.solver.overwritten(problem)
         y = state.y[skip:]
         beta = jnp.where(age < 0, -1, age / (age + 3))

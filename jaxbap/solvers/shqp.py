@@ -4,7 +4,7 @@ import equinox as eqx
 
 from jaxbap.inputs import count
 from jaxbap.numerics import length
-from jaxbap.problem.problem import Problem
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.base import Solver, State
 from jaxbap.solvers.dykstra import sweep
@@ -32,10 +32,10 @@ class SHQPDykstra(Solver):
         self.rounds = count(rounds, "SHQPDykstra: rounds")
         self.qp = as_qp(qp, self)
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: ScaledProblem, state: State) -> State:
         swept, c, _ = sweep(problem, state.x, state.y)
         x, y, c = shqp_step(self.qp, problem, swept.x, swept.y, c, self.max_halfspaces, self.rounds)
         return State(x, y, c.sum(), swept.residual + length(x - swept.x))
 
-    def overwritten(self, problem: Problem) -> int:
+    def overwritten(self, problem: ScaledProblem) -> int:
         return problem.blocks[0].exact

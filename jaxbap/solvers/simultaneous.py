@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.halfspaces import as_qp
 from jaxbap.solvers.tree import ProductSpace, as_weights
-from jaxbap.tracing.devices import as_mesh
+from jaxbap._jax.devices import as_mesh
 
 
 class SimultaneousDykstra(ProductSpace):

@@ -13,11 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbap.inputs import as_floats, is_readable
 from jaxbap.numerics import length, tree_map
-from jaxbap.problem.problem import Duals, Problem, owners
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem, owners
 from jaxbap.qp.base import HalfspaceQP
-from jaxbap.solvers.base import Plan, Solver, State, probe
+from jaxbap.solvers.base import Solver, State, probe
 from jaxbap.solvers.halfspaces import extra_set, supporting
-from jaxbap.tracing.devices import automatic
+from jaxbap._jax.devices import automatic
 
 
 class Level(NamedTuple):
@@ -82,11 +83,11 @@ class ProductSpace(Solver):
         """Nested sequences of member indices, given the user's set that each member comes from."""
         return list(range(len(owners)))
 
-    def _levels(self, problem: Problem) -> list[Level]:
+    def _levels(self, problem: ScaledProblem) -> list[Level]:
         tree = self.tree(owners(problem.blocks))
         return levels(tree, problem.m) if self.shqp and problem.m else []
 
-    def _lambdas(self, problem: Problem) -> Array:
+    def _lambdas(self, problem: ScaledProblem) -> Array:
         if self.weights is None:
             return jnp.ones(problem.m, problem.d.dtype) / problem.m
         owner, sets = owners(problem.blocks), sum(len(block.owners) for block in problem.blocks)
@@ -104,7 +105,7 @@ class ProductSpace(Solver):
         sharding = NamedSharding(automatic(self.mesh), PartitionSpec(self.mesh.axis_names))
         return [lax.with_sharding_constraint(u, sharding) if len(u) >= self.mesh.size else u for u in y]
 
-    def init(self, problem: Problem, y: Duals | None) -> State:
+    def init(self, problem: ScaledProblem, y: Duals | None) -> State:
         """Proposition 5.4: x = d − Σ λᵢyᵢ, and λᵢyᵢ is the dual that every other solver keeps."""
         state, tree = super().init(problem, y), self._levels(problem)
         if not tree:
@@ -118,7 +119,7 @@ class ProductSpace(Solver):
         ]
         return state._replace(memory=_Memory(state.y, [problem.zeros() for _ in tree], H))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: ScaledProblem, state: State) -> State:
         lambdas, tree = self._lambdas(problem), self._levels(problem)
         before = self._spread(state.memory.own if tree else state.y)
         own, c = problem.update(state.x, before, lambdas)  # lines 3 to 5, for all sets at once
@@ -154,9 +155,9 @@ class ProductSpace(Solver):
         x, H, mu = extra_set(self.qp, lambdas @ xs / weight, H, N * real, c * real, weight)
         return (x, weight, N.sum(0) + H[0], c.sum() + H[1]), H, mu
 
-    def plan(self, problem: Problem, factors: Any) -> Plan:
-        # Plain averaging takes about m times the steps of a sweep.
-        return Plan(self) if self.shqp else Plan(self, max_steps=1_000_000)
+    @property
+    def max_steps(self) -> int:
+        return 100_000 if self.shqp else 1_000_000  # plain averaging takes about m times the steps of a sweep
 
     @property
     def mixes_steps(self) -> bool:

@@ -9,11 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbap.problem.block import Block
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.halfspaces import as_qp
 from jaxbap.solvers.tree import ProductSpace, as_weights
-from jaxbap.tracing.devices import as_mesh
+from jaxbap._jax.devices import as_mesh
 
 
 def _as_tuples(node: Any) -> Any:
@@ -53,8 +52,7 @@ class TwoLevelDykstra(ProductSpace):
         self.qp = as_qp(qp, self)
         self.mesh = as_mesh(mesh)
 
-    def factorise(self, blocks: tuple[Block, ...]) -> None:
-        sets = sum(len(block.owners) for block in blocks)
+    def check(self, sets: int) -> None:
         if self.groups is not None and sorted(jax.tree.leaves(self.groups)) != list(range(sets)):
             raise ValueError(
                 f"TwoLevelDykstra: groups must name each of the {sets} sets, 0 to {sets - 1}, "

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbap.inputs import is_traced
-from jaxbap.tracing.devices import at_once
+from jaxbap._jax.devices import at_once
 
 
 def known_value(leaf: Any) -> Any:

@@ -11,8 +11,8 @@ import jaxbap as bap
 from benchmarks import gpu, mixes, sweep, workloads
 from benchmarks.counting import WAITS
 from benchmarks.models import error, reference
-from jaxbap.tracing.lanes import Lanes
-from jaxbap.tracing.rare import where_needed
+from jaxbap._jax.lanes import Lanes
+from jaxbap._jax.rare import where_needed
 from tests.helpers import assert_slopes, full
 
 rng = np.random.default_rng(0)

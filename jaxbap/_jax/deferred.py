@@ -1,0 +1,148 @@
+"""A call on a batch that stays a Python function until it is lowered.
+
+Only then is all known that shapes a solve: how many points the enclosing `vmap`s make, what those points
+share, and the device. And only then can a float32 program hold float64, which JAX truncates wherever it
+handles a program outside `enable_x64`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.export import is_symbolic_dim
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from jaxbap._jax.batch import Batch
+from jaxbap._jax.platforms import Target, is_accelerator
+from jaxbap.numerics import precise, tree_map
+
+S = TypeVar("S")
+_LEAST_SHARING = 16  # points. Fewer gain too little from sharing a matrix to be worth a batch of their own.
+
+
+class Axis(NamedTuple):
+    """One enclosing `vmap`."""
+
+    size: int
+    mapped: tuple[bool, ...]  # by leaf
+
+
+def deferred(fn: Callable[[Batch, Target], S], data: Any, like: S) -> S:
+    """This point's part of `fn(batch, target)`, where the batch holds `data` for all enclosing `vmap`s.
+
+    `like` has the shapes and dtypes of that part. There is no derivative, and `fn` must not close over a
+    traced value.
+    """
+    arrays, rest = eqx.partition(data, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    results, result_structure = jax.tree.flatten(like)
+    types = tuple((a.shape, np.dtype(a.dtype)) for a in results)
+
+    def run(own: list[Any], shared: list[Any], size: int, target: Target) -> list[Array]:
+        batch = Batch(structure.unflatten(own), eqx.combine(structure.unflatten(shared), rest), size)
+        found = result_structure.flatten_up_to(fn(batch, target))
+        return [a.astype(dtype) for a, (_, dtype) in zip(found, types, strict=True)]
+
+    return result_structure.unflatten(_deferred.bind(*leaves, run=run, axes=(), types=types))
+
+
+@precise
+def evaluate(leaves: Any, run: Any, axes: tuple[Axis, ...], target: Target) -> list[Array]:
+    """Merge the axes, outermost first, into one batch."""
+    sizes = [axis.size for axis in axes]
+    mapped = [[axis.mapped[k] for axis in axes] for k in range(len(leaves))]
+    # A matrix for each member of an ensemble is still shared by that member's points.
+    sharing = any(flags[0] and not any(flags[1:]) and a.ndim > 2 for a, flags in zip(leaves, mapped) if flags)  # noqa: B905
+    inner = math.prod(sizes[1:])
+    if sharing and not target.accelerator and (is_symbolic_dim(inner) or inner >= _LEAST_SHARING):
+
+        def member(own: list[Any]) -> list[Array]:
+            return evaluate([b if a is None else a for a, b in zip(own, leaves, strict=True)], run, axes[1:], target)
+
+        return lax.map(member, [a if flag else None for a, flag in zip(leaves, axes[0].mapped, strict=True)])
+
+    def merged(leaf: Array, flags: list[bool]) -> Array:
+        shape = leaf.shape[sum(flags) :]
+        leaf = jnp.expand_dims(leaf, [k for k, flag in enumerate(flags) if not flag])
+        return jnp.broadcast_to(leaf, (*sizes, *shape)).reshape(math.prod(sizes), *shape)
+
+    own = [merged(a, flags) if any(flags) else None for a, flags in zip(leaves, mapped, strict=True)]
+    shared = [None if any(flags) else a for a, flags in zip(leaves, mapped, strict=True)]
+    return [a.reshape(*sizes, *a.shape[1:]) if sizes else a[0] for a in run(own, shared, math.prod(sizes), target)]
+
+
+_deferred = Primitive("jaxbap_deferred")
+_deferred.multiple_results = True
+
+
+@_deferred.def_abstract_eval
+def _(*_: Any, run: Any, axes: tuple[Axis, ...], types: Any) -> list[Any]:
+    return [jax.core.ShapedArray((*(axis.size for axis in axes), *shape), dtype) for shape, dtype in types]
+
+
+@_deferred.def_impl
+def _(*leaves: Array, **options: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_deferred.bind, **options))(*leaves)
+
+
+def _batch(leaves: Any, dimensions: Any, *, axes: tuple[Axis, ...], **options: Any) -> Any:
+    mapped = tuple(k is not None for k in dimensions)
+    leaves = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(leaves, dimensions, strict=True)]
+    results = _deferred.bind(*leaves, axes=(Axis(leaves[mapped.index(True)].shape[0], mapped), *axes), **options)
+    return results, [0] * len(results)
+
+
+def _lower(context: Any, *operands: Any, run: Any, axes: tuple[Axis, ...], types: Any) -> Any:
+    # A symbolic size reaches this program as an integer, whose width must not change.
+    double = set(context.module_context.platforms) <= {"cpu", "cuda", "rocm"}
+    double &= jax.enable_x64.value or not context.dim_var_values
+    target = Target(
+        is_accelerator(*(context.platforms or context.module_context.platforms)),
+        np.dtype(np.float64 if double or jax.enable_x64.value and _holds_float64(context) else np.float32),
+    )
+
+    def traced(*leaves: Array) -> list[Array]:
+        if any(axis.size == 0 for axis in axes):
+            return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
+        # XLA's constant folding can take minutes on the arrays that a `jit` closed over.
+        return evaluate(tree_map(lax.optimization_barrier, leaves), run, axes, target)
+
+    with jax.enable_x64(double or jax.enable_x64.value):
+        return mlir.lower_fun(traced, multiple_results=True)(context, *operands)
+
+
+def _holds_float64(context: Any) -> bool:
+    return any(aval.dtype == np.float64 for aval in context.avals_out)
+
+
+batching.primitive_batchers[_deferred] = _batch
+for _platform in (None, "cpu"):  # an export for several platforms gets a program for each
+    mlir.register_lowering(_deferred, _lower, platform=_platform)
+
+
+class Bits(eqx.Module):
+    """A float64 array as pairs of integers, in which it survives a float32 program's boundary."""
+
+    words: Array
+
+
+def packed(tree: S) -> S:
+    def pack(a: Any) -> Any:
+        return Bits(lax.bitcast_convert_type(a, np.uint32)) if getattr(a, "dtype", None) == np.float64 else a
+
+    return tree_map(pack, tree)
+
+
+def unpacked(tree: S) -> S:
+    def unpack(a: Any) -> Any:
+        return lax.bitcast_convert_type(a.words, np.float64) if isinstance(a, Bits) else a
+
+    return tree_map(unpack, tree, is_leaf=lambda node: isinstance(node, Bits))

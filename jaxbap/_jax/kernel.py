@@ -1,0 +1,50 @@
+"""Compile a function, with its loops and branches, as one CPU kernel.
+
+XLA spends most of a small solve between kernels. The attribute that joins them is undocumented, and only the
+speed depends on it. Some operations cannot be compiled that way, so only those known to work are tried.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax import lax
+
+try:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+except ImportError:
+    from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined, no-redef]
+
+T = TypeVar("T")
+
+_SUPPORTED = frozenset(
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
+    convert_element_type copy custom_jvp_call custom_vmap_call div dot_general dynamic_slice
+    dynamic_update_slice eq gather ge gt integer_pow iota is_finite jit le lt max min mul ne neg not or pad pow
+    reduce reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack stop_gradient sub tile
+    transpose unstack while xor optimization_barrier xla_metadata_call""".split()  # noqa: SIM905
+)
+
+
+def _is_supported(equation: Any) -> bool:
+    if equation.primitive.name == "dot_general" and sum(n > 1 for n in equation.outvars[0].aval.shape) > 1:
+        return False  # a product of two matrices is a call to a library
+    inner = (getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
+    return equation.primitive.name in _SUPPORTED and all(all(map(_is_supported, p.eqns)) for p in inner)
+
+
+def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
+    """`fn(*arguments)`, for the library's own functions and a CPU only."""
+    closed, like = jax.make_jaxpr(lambda: fn(*arguments), return_shape=True)()
+
+    def run(constants: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants)
+
+    if not all(map(_is_supported, closed.eqns)):
+        return jax.tree.structure(like).unflatten(run(closed.consts))
+    # The barrier keeps constants out of the call, where they would abort the process.
+    constants = lax.optimization_barrier([c if eqx.is_array(c) else jax.numpy.asarray(c) for c in closed.consts])
+    results = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")(constants)
+    return jax.tree.structure(like).unflatten(results)

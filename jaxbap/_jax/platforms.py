@@ -1,0 +1,56 @@
+"""The device that a program is for, and whether a call runs at once.
+
+A CPU wants work that fits its cache, and loops that end early. An accelerator wants all work at once: the
+host waits for it at every test of a loop, and launches every kernel of every step.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxbap.inputs import is_readable, is_traced
+
+T = TypeVar("T")
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+# XLA's older code generator for CPUs compiles the many small kernels of a solve in under half the time.
+# Only an outermost `jit` may choose it.
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
+
+class Target(NamedTuple):
+    accelerator: bool
+    widest: Any = np.dtype(np.float64)  # the finest precision to be had there
+
+
+def _forced() -> bool:
+    """For tests: the accelerator's path on any device. Programs that JAX has cached do not notice a change."""
+    return os.environ.get("_JAXBAP_PATH") == "accelerator"
+
+
+def is_accelerator(*platforms: str) -> bool:
+    return _forced() or set(platforms) != {"cpu"}
+
+
+def expects_accelerator(data: Any = None) -> bool:
+    """A guess, for what only affects cost: where `data` are, or else where JAX puts new arrays."""
+    placed = [] if is_traced(data) else [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array)]
+    device = next(iter(placed[0].devices())) if placed else jax.default_device.value or jax.default_backend()
+    return is_accelerator(getattr(device, "platform", device))
+
+
+def either(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """For small functions, since both are traced."""
+    return accelerator() if _forced() else lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+def is_eager(arguments: Any) -> bool:
+    """Whether a call on these gives values. An enclosing `jit` records even operations on known ones."""
+    return is_readable(arguments) and get_opaque_trace_state() == _NO_TRACE

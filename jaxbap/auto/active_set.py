@@ -1,0 +1,145 @@
+"""Pivots for polyhedra: the paper's SHQP step with all halfspaces, which is exact."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbap._jax.kernel import one_kernel
+from jaxbap._jax.lapack import one_by_one
+from jaxbap.numerics import any_in_batch, eps, length, nonzero, replaced
+from jaxbap.problem.block import Kind, flatten, unflatten
+from jaxbap.problem.certificates import proves_infeasible
+from jaxbap.problem.conic import Conic, Factor, with_rows
+from jaxbap.problem.pattern import in_row_order
+from jaxbap.problem.problem import Duals, Problem, Role
+from jaxbap.problem.scaled import ScaledProblem
+from jaxbap.problem.scaling import Scaling
+from jaxbap.qp.active_set import Polytope, Vertex, solve_polytope
+from jaxbap.sets.maps import Matrix, Reshape, dense_matrix
+from jaxbap.solvers.base import Residuals, Solver, State
+
+_ACCELERATOR_INTERVAL = 4  # pivots between tests there
+_LEAST_LAZY = 2**12  # entries of the rows, from which a branch costs less than looking at them
+_LEAST_PIVOT = 1e-2  # of a Cholesky factor of unit rows. The Gram matrix loses the square of its reciprocal.
+
+
+def with_dense_blocks(problem: Problem, scaling: Scaling, factor: Factor, rounding: float) -> Scaling:
+    """`with_rows`, and blocks that hold their part of those. Such a solve scatters nothing, and so fits one kernel."""
+    scaling, blocks, start = with_rows(problem, scaling, factor, rounding), list(scaling.blocks), 0
+    for k in dict.fromkeys([*in_row_order(blocks), *range(len(blocks))]):
+        if (block := blocks[k]).kind is not Kind.DIRECT:
+            A = block.matrix() if block.role is Role.BOUNDS else scaling.factors[start : (start := start + block.size)]
+            maps = Matrix(A.reshape(len(block), block.size // len(block), block.dimension)), Reshape(block.shape[1:])
+            blocks[k] = replaced(block, shared=(), maps=maps)
+    return scaling._replace(blocks=tuple(blocks))
+
+
+def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor, rounding: float) -> Scaling:
+    """The rows in a basis of their span: R with RRᵀ = AH⁻¹Aᵀ. A itself is read, and not copied."""
+    x, order, metric = jnp.zeros_like(problem.point), in_row_order(scaling.blocks), scaling.metric
+    start = (*metric.back, Reshape(problem.layout.shape))
+    parts = [problem.constraints[k].map(lambda form: dense_matrix(start + form.maps, x)) for k in order]
+    A = jnp.concatenate([part.reshape(-1, x.size) for part in parts])
+    A, gain = A if metric.basis is None else jnp.inner(A, metric.basis), flatten([scaling.rows[k].gain for k in order], x.dtype)
+    R = one_by_one(jnp.linalg.cholesky, jnp.inner(A, A) / gain / gain[:, None])
+    accurate = jnp.diag(R).min() > _LEAST_PIVOT * jnp.diag(R).max()
+
+    def by_qr() -> Array:
+        return jnp.where(accurate, R, one_by_one(lambda A: jnp.linalg.qr(A.T, "r"), A).T / gain[:, None])
+
+    return scaling._replace(factors=lax.cond(any_in_batch(~accurate), by_qr, lambda: R))
+
+
+class ActiveSet(Solver):
+    """One `advance` is the whole method, and each pivot counts as a step. Duals only say which rows to try first."""
+
+    conic: Conic
+    accelerator: bool = eqx.field(static=True)
+
+    exact: ClassVar = True
+
+    def __init__(self, problem: ScaledProblem, rows: Array, factor: Factor, accelerator: bool) -> None:
+        self.conic, self.accelerator = Conic(problem.blocks, rows, factor), accelerator
+
+    def init(self, problem: ScaledProblem, y: Duals | None) -> Vertex:
+        zeros, unknown = jnp.zeros_like(self.conic.intervals()[0]), jnp.full((), jnp.inf, problem.d.dtype)
+        return Vertex(problem.d, zeros if y is None else self.conic.flat(y), zeros, unknown, unknown, None if y is None else jnp.int32(0))
+
+    def step(self, problem: ScaledProblem, state: Vertex) -> Vertex:
+        return self.advance(problem, state, 2**30)
+
+    def advance(self, problem: ScaledProblem, state: Vertex, steps: Any) -> Vertex:
+        lower, upper = self.conic.intervals()
+        polytope = Polytope(
+            self.conic.values,
+            lower,
+            upper,
+            problem.d,
+            jnp.maximum(length(problem.d), problem.size),
+            problem.metric.H,
+            problem.metric.basis,
+            self.conic.penalties(squared=False),
+            None if state.pivots is None else state.multipliers != 0,
+            problem.rounding * (problem.rounding > eps(lower)),
+            (problem.tolerance.atol / 4, problem.tolerance.rtol / (4 * problem.metric.norm)),
+        )
+        return self._solve(problem, polytope, steps)
+
+    def _solve(self, problem: ScaledProblem, p: Polytope, steps: Any) -> Vertex:
+        n = len(p.point)
+        if (stiffness := self.conic.penalties(squared=True)) is not None:
+            p = _with_slack_variables(p, jnp.where(stiffness > 0, stiffness, eps(stiffness) ** 2) ** -0.5)
+        if self.accelerator:
+            vertex = solve_polytope(p, steps, _ACCELERATOR_INTERVAL)
+        else:
+            vertex = one_kernel(solve_polytope, p, steps, 1, p.A.size >= _LEAST_LAZY)
+        if stiffness is None:
+            return vertex
+        own = jnp.arange(len(stiffness)) + (len(p.A) * (p.bounds > 0)) * (jnp.arange(len(stiffness)) >= n)
+        return vertex._replace(x=vertex.x[:n], multipliers=vertex.multipliers[own], ray=vertex.ray[own])
+
+    def residuals(self, problem: ScaledProblem, state: Vertex) -> Residuals:
+        finite = jnp.isfinite(state.error)  # a breakdown of the method is no fault of the input
+        sizes = (jnp.where(finite, a, 0) for a in (state.overlooked + state.error, length(state.multipliers)))
+        return Residuals(*sizes, length(problem.d - state.x), error=state.error, steps=state.pivots, ended=True)
+
+    def iterate(self, problem: ScaledProblem, state: Vertex) -> State:
+        return State(state.x, self.conic.duals(state.multipliers), self.conic.support(state.multipliers), state.error)
+
+    def ray(self, problem: ScaledProblem, state: Vertex) -> tuple[Duals, Array, Array]:
+        y, support = self.conic.duals(state.ray), self.conic.support(state.ray)
+        return y, support, proves_infeasible(problem, state.x, problem.adjoint(y), length(state.ray), support)
+
+
+def _with_slack_variables(p: Polytope, slopes: Array) -> Polytope:
+    """A squared cost is that of one more variable, by which its row may give way."""
+    (m, n), bounds = p.A.shape, p.bounds
+
+    def padded(values: Any, fill: float) -> Any:
+        return jnp.insert(values, n, jnp.full(m, fill, values.dtype)) if bounds and values is not None else values
+
+    def widened(M: Array | None) -> Array | None:
+        return None if M is None else jnp.pad(M, (0, m)) + jnp.diag(jnp.arange(n + m) >= n)
+
+    return p._replace(
+        A=jnp.hstack([p.A, jnp.diag(slopes[bounds:])]),
+        lower=padded(p.lower, -jnp.inf),
+        upper=padded(p.upper, jnp.inf),
+        point=jnp.pad(p.point, (0, m)),
+        H=widened(p.H),
+        basis=widened(p.basis),
+        caps=padded(p.caps, jnp.inf),
+        guess=padded(p.guess, False),
+    )
+
+
+class ActiveSetInSpan(ActiveSet):
+    """The same in the span of a few rows, for `with_gram_root`."""
+
+    def _solve(self, problem: ScaledProblem, p: Polytope, steps: Any) -> Vertex:
+        values = self.conic.flat(problem.apply(problem.d))
+        shifted = p._replace(lower=p.lower - values, upper=p.upper - values, point=jnp.zeros_like(values), H=None, basis=None)
+        vertex = super()._solve(problem, shifted, steps)
+        return vertex._replace(x=problem.d - problem.metric.solve(problem.adjoint(self.conic.duals(vertex.multipliers))))

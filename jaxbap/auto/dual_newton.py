@@ -1,0 +1,112 @@
+"""The semismooth Newton method on the multipliers of a few rows. Bounds on the entries cost nothing.
+
+For multipliers λ the best x is clip(d − Aᵀλ). A step guesses from λ + Ax which rows are active, and solves
+for the λ that meets them, as long as the same entries stay free.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap.linalg.dense import INACTIVE
+from jaxbap.numerics import clip, eps, length, nonzero
+from jaxbap.problem.block import box_support
+from jaxbap.problem.conic import Conic, Factor
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
+from jaxbap.solvers.base import Residuals, Solver, State
+
+_LENGTHS = 1.0, 0.4, 0.1  # of the step, tried together
+# The damping is the relative residual times a factor, which starts here and follows the steps' success.
+_COLD_DAMPING, _WARM_DAMPING = 0.1, 1e-3
+_EAGERNESS = 100  # while steps gain digits they are cheap, so two more are asked for
+
+
+class _State(NamedTuple):
+    multipliers: Array
+    values: Array  # Ax
+    objective: Array
+    damping: Array
+    condition: Array  # how far the last Newton step moved x, for each unit of the residual
+
+
+class DualNewton(Solver):
+    conic: Conic
+    box: tuple[Array, Array]
+    bounds: tuple[Array, Array]  # of the rows
+
+    superlinear: ClassVar = True
+
+    def __init__(self, problem: ScaledProblem, rows: Array, factor: Factor, accelerator: bool) -> None:
+        self.conic, n = Conic(problem.blocks, rows, factor), len(problem.d)
+        lower, upper = self.conic.intervals()
+        self.box, self.bounds = (lower[:n], upper[:n]), (lower[n:], upper[n:])
+
+    def _adjoint(self, multipliers: Array) -> Array:
+        return self.conic.adjoint(jnp.append(jnp.zeros_like(self.box[0]), multipliers))
+
+    def _nearest(self, problem: ScaledProblem, multipliers: Array) -> tuple[Array, Array]:
+        """d − Aᵀλ, and x."""
+        z = problem.d - self._adjoint(multipliers)
+        return z, clip(z, *self.box)
+
+    def _objective(self, problem: ScaledProblem, multipliers: Array) -> Array:
+        z, x = self._nearest(problem, multipliers)
+        return (z - x / 2) @ x + box_support(multipliers, *self.bounds)
+
+    def _at(self, problem: ScaledProblem, multipliers: Array, *others: Array) -> _State:
+        return _State(multipliers, self.conic.A @ self._nearest(problem, multipliers)[1], *others)
+
+    def init(self, problem: ScaledProblem, y: Duals | None) -> _State:
+        multipliers, (lower, upper) = jnp.zeros_like(self.bounds[0]), self.bounds
+        if y is not None:
+            multipliers = self.conic.flat(y)[len(problem.d) :]
+            multipliers = jnp.where(jnp.isinf(jnp.where(multipliers > 0, upper, lower)), 0, multipliers)
+        damping = jnp.where(multipliers.any(), _WARM_DAMPING, _COLD_DAMPING).astype(lower.dtype)
+        return self._at(problem, multipliers, self._objective(problem, multipliers), damping, jnp.ones_like(damping))
+
+    def step(self, problem: ScaledProblem, state: _State) -> _State:
+        (y, values, before, damping, _), (lower, upper) = state, self.bounds
+        z, x = self._nearest(problem, y)
+        above, below = values + y > upper, values + y < lower
+        active, unmet = above | below | (lower == upper), self._unmet(state)
+        ridge = jnp.minimum(damping * length(unmet) / nonzero(problem.size), 1) + 16 * eps(y)
+        solve = self.conic.kkt(jnp.where(z == x, 1, INACTIVE).astype(x.dtype), jnp.where(active, ridge, INACTIVE))
+        released = self.conic.A @ ((z == x) * self._adjoint(y * ~active))  # as inactive multipliers go to 0
+        direction = jnp.where(active, solve(jnp.zeros_like(x), -(unmet + released))[1], -y)
+        condition = jnp.sqrt(jnp.abs(direction @ (active * (unmet + released)))) / nonzero(length(unmet))
+        trials = y + jnp.array(_LENGTHS, y.dtype)[:, None] * direction
+        trials = jnp.where((lower != upper) & ((above & (trials < 0)) | (below & (trials > 0))), 0, trials)
+        objectives = jax.vmap(lambda trial: self._objective(problem, trial))(trials)
+        objectives = jnp.where(jnp.isnan(objectives), jnp.inf, objectives)
+        noise = 16 * eps(y) * (jnp.abs(before) + jnp.abs(z) @ jnp.abs(x) + jnp.abs(y) @ jnp.abs(values))
+        best = jnp.where(objectives[0] <= objectives.min() + noise, 0, jnp.argmin(objectives))
+        better = objectives[best] <= before + noise
+        damping = jnp.where(
+            better,
+            damping * jnp.array([1 / 3, 1, 3], y.dtype)[best],
+            10 * jnp.maximum(damping, _COLD_DAMPING),
+        )
+        new = self._at(
+            problem,
+            jnp.where(better, trials[best], y),
+            jnp.where(better, objectives[best], before),
+            damping,
+            condition,
+        )
+        gaining = 2 * length(self._unmet(new)) < length(unmet)
+        return new._replace(condition=jnp.where(gaining, _EAGERNESS * condition, condition))
+
+    def _unmet(self, state: _State) -> Array:
+        return state.values - clip(state.values + state.multipliers, *self.bounds)
+
+    def residuals(self, problem: ScaledProblem, state: _State) -> Residuals:
+        x, unmet = self._nearest(problem, state.multipliers)[1], length(self._unmet(state))
+        return Residuals(unmet, length(state.multipliers), length(problem.d - x), state.condition * unmet)
+
+    def iterate(self, problem: ScaledProblem, state: _State) -> State:
+        z, x = self._nearest(problem, state.multipliers)
+        y = jnp.append(z - x, state.multipliers)
+        return State(x, self.conic.duals(y), self.conic.support(y), length(self._unmet(state)))

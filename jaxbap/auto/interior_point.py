@@ -1,0 +1,314 @@
+"""Mehrotra's primal-dual interior-point method, for bounds, rows, second-order cones and smooth inequalities.
+
+This is the paper's SHQP with curvature: the halfspaces are the sets' tangents, and their multipliers bend the
+metric. Each side of each interval has a slack s > 0 and a multiplier λ > 0, each cone has two such vectors,
+and steps drive their products to zero. A soft side has a second pair: its violation, and what λ lacks of its
+cap. The answer is not an iterate, but the end of a full Newton step from one, which has about twice its digits.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbap.auto import cones
+from jaxbap.linalg.dense import INACTIVE, added
+from jaxbap.numerics import any_true, dot, eps, length, nonzero, select, tree_map
+from jaxbap.problem.block import flatten, unflatten
+from jaxbap.problem.certificates import proves_infeasible
+from jaxbap.problem.conic import Conic, Factor
+from jaxbap.problem.formulas import Formulas
+from jaxbap.problem.problem import Duals, Role
+from jaxbap.problem.scaled import ScaledProblem
+from jaxbap.problem.smooth import Expansion, Quadrics, SmoothBlock
+from jaxbap.sets.balls import Quadric
+from jaxbap.solvers.base import Residuals, Solver, State
+
+# The dual regularisation δ, by precision, which keeps the factor accurate even if rows depend on each other.
+# It slows the steps but does not move their limit: each sees the share θ² / δ of an error at a thin angle θ.
+_REGULARISATION = {"float32": 1e-5, "float64": 1e-12}
+_MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near the end, to converge faster
+_ASSUMED_CONDITION = 1e6  # by which a violation that the Newton step leaves may understate the error
+_MOST_IDLE_STEPS = 20  # without a better answer, once one is near
+
+
+class _Variables(NamedTuple):
+    """Or a step in them. The intervals are the bounds, the inequality rows and the smooth inequalities."""
+
+    x: Array
+    s: Array  # by interval: the lower side and the upper, and then their violations if any row is soft
+    multipliers: Array  # likewise
+    pinned: Array  # the multipliers of intervals whose ends are equal
+    nu: Array  # those of the equalities
+    cone_s: list[Array]
+    cone_z: list[Array]
+
+    @property
+    def y(self) -> Array:
+        return self.multipliers[1] - self.multipliers[0] + self.pinned
+
+    @property
+    def gap(self) -> Array:
+        return dot((self.s, self.cone_s), (self.multipliers, self.cone_z))
+
+    def plus(self, t: Any, step: "_Variables") -> "_Variables":
+        return tree_map(lambda a, b: a + t * b, self, step)
+
+
+class _Answer(NamedTuple):
+    x: Array
+    y: Array  # flat as in `Conic`, and then the smooth inequalities'
+    anchors: list[Any]
+    residual: Array
+    error: Array
+
+
+class _State(NamedTuple):
+    variables: _Variables
+    anchors: list[Any]
+    best: _Answer
+    age: Array  # of `best`; past the most once the steps have broken down
+    infeasible: Array
+
+
+class InteriorPoint(Solver):
+    conic: Conic
+    smooth: list[SmoothBlock]
+    ends: Array  # −lower and upper, by interval
+    paired: Array  # which of the pairs of s and λ exist
+    equal: Array  # which intervals are hard equalities
+    caps: Array | None  # on λ, if any row has a linear cost
+    compliance: Any  # the violation for each unit of λ, under a squared cost
+    b: Array  # of the equalities
+    offsets: list[Array]  # of the cones
+
+    def __init__(self, problem: ScaledProblem, rows: Array, factor: Factor, accelerator: bool) -> None:
+        self.conic = conic = Conic(problem.blocks, rows, factor)
+        self.smooth = [
+            Quadrics(block) if isinstance(block.set.set, Quadric) else Formulas(block, problem.d)
+            for block in conic.having(Role.SMOOTH)
+        ]
+        self.offsets, linear = conic.cone_offsets(), conic.count(Role.BOUNDS) + conic.count(Role.INEQUALITIES)
+
+        def by_interval(values: Array, of_smooth: float) -> Array:
+            return jnp.pad(values[:linear], (0, sum(f.count for f in self.smooth)), constant_values=of_smooth)
+
+        lower, upper = conic.intervals()
+        lower, upper, self.b = by_interval(lower, -np.inf), by_interval(upper, 0), upper[linear:]
+        caps, stiffness = tree_map(lambda w: by_interval(w, np.inf), (conic.penalties(False), conic.penalties(True)))
+        ends, equal, felt = jnp.stack([-lower, upper]), lower == upper, jnp.array(True)
+        finite = ends < 1 / eps(ends) ** 2  # no answer comes near a farther bound
+        for weights in (w for w in (caps, stiffness) if w is not None):
+            felt &= weights > eps(ends) ** 2
+        equal = equal if caps is None else equal & jnp.isinf(caps)
+        sided = finite & felt & ~equal
+        self.ends, self.equal, self.caps = jnp.where(finite, ends, 0), equal & felt, caps
+        self.paired = sided if caps is None else jnp.concatenate([sided, sided & jnp.isfinite(caps)])
+        self.compliance = 0.0 if stiffness is None else jnp.where(felt, 1 / stiffness, 0)
+
+    def _flat(self, by_interval: Array, equalities: Array, by_cone: list[Array]) -> Array:
+        linear = len(by_interval) - sum(f.count for f in self.smooth)
+        return flatten([by_interval[:linear], equalities, *by_cone, by_interval[linear:]], by_interval.dtype)
+
+    def _parted(self, flat: Array) -> tuple[Array, Array, list[Array]]:
+        """The inverse of `_flat`."""
+        linear = len(self.equal) - sum(f.count for f in self.smooth)
+        first, equalities, *by_cone, last = unflatten(flat, [self.equal[:linear], self.b, *self.offsets, self.equal[linear:]])
+        return jnp.append(first, last), equalities, by_cone
+
+    def _y(self, v: _Variables) -> Array:
+        return self._flat(v.y, v.nu, [-z for z in v.cone_z])
+
+    def _of_smooth(self, values: Array) -> list[Array]:
+        """The parts of a vector that ends with the smooth inequalities, after all that comes before them."""
+        return jnp.split(values, len(values) - np.cumsum([f.count for f in self.smooth[::-1]], dtype=int)[::-1])
+
+    def _values(self, x: Array, anchors: list[Any], y: Array) -> tuple[Array, Array, list[Array], list[Expansion]]:
+        """Those of the intervals, less b those of the equalities, the cones' vectors, and the expansions."""
+        parts = zip(self.smooth, anchors, self._of_smooth(y)[1:], strict=True)
+        expansions = [f.expansion(x, *part) for f, *part in parts]
+        values, equalities, images = self._parted(jnp.concatenate([self.conic.apply(x), *(e.values for e in expansions)]))
+        return values, equalities - self.b, tree_map(jnp.add, images, self.offsets), expansions
+
+    def init(self, problem: ScaledProblem, y: Duals | None) -> _State:
+        """Slacks and multipliers start no nearer to zero than the start is from being optimal."""
+        x, caps, sided = problem.d, self.caps, self.paired[:2]
+        given = self._flat(jnp.zeros_like(self.ends[0]), jnp.zeros_like(self.b), tree_map(jnp.zeros_like, self.offsets))
+        x = x if y is None else x - problem.metric.solve(problem.adjoint(y))
+        anchored = [f.anchored(x, y is not None) for f in self.smooth]
+        anchors = [anchor for anchor, _ in anchored]
+        if y is not None:
+            duals = [u for u, block in zip(y, problem.blocks, strict=True) if block.role is Role.SMOOTH]
+            shares = [f.multipliers(x, *part) for f, *part in zip(self.smooth, anchors, duals, strict=True)]
+            given = flatten([self.conic.flat(y), *shares], x.dtype)
+        (values, unmet, images, _), (own, nu, normals) = self._values(x, anchors, given), self._parted(given)
+        s, lam = self.ends - _both(values - self.compliance * own), jnp.maximum(_both(own), 0)
+        violation = 0 if caps is None else jnp.maximum(-s - (caps - lam), 0)
+        residuals = [jnp.where(sided, jnp.minimum(s + violation, lam), self.equal * s), unmet, *(far for _, far in anchored)]
+        for v, u in zip(images, normals, strict=True):
+            residuals += [jnp.minimum(cones.margin(v), -u[:, -1]), jnp.minimum(cones.margin(-u), v[:, -1])]
+        worst = jnp.max(jnp.abs(flatten(list(map(jnp.asarray, residuals)), x.dtype)), initial=0)
+        floor = jnp.maximum(worst, eps(x) ** 0.5 * (worst > 0) + eps(x))
+        s = jnp.where(sided, jnp.maximum(s, floor), 1)
+        lam = sided * jnp.maximum(lam, floor**2 / s)
+        if caps is not None:
+            lam = jnp.minimum(lam, jnp.maximum(caps / 2, caps - floor))
+            lam = jnp.concatenate([lam, jnp.where(self.paired[2:], jnp.maximum(caps - lam, eps(x) * caps), 0)])
+            s = jnp.where(self.paired, jnp.maximum(jnp.concatenate([s, violation]), floor**2 / lam), 1)
+        cone_s = [cones.lifted(v, floor) for v in images]
+        cone_z = [cones.lifted(-u, 0) + floor**2 * cones.inverse(v) for u, v in zip(normals, cone_s, strict=True)]
+        # A point that is inside is its own answer. At zero no other would do: the tolerance is relative.
+        error = jnp.where((worst == 0) & ~any_true(given != 0), 0, jnp.inf).astype(x.dtype)
+        variables = _Variables(x, s, lam, self.equal * own, nu, cone_s, cone_z)
+        return _State(variables, anchors, _Answer(x, jnp.zeros_like(given), anchors, error, error), jnp.int32(0), jnp.array(False))
+
+    def _newton(self, problem: ScaledProblem, state: _State) -> tuple[Any, list[Expansion], Array, list[Any]]:
+        """Factorise. Returns the function from the targets of the products to the step, and its by-products."""
+        v, n, paired, equal = state.variables, self.conic.count(Role.BOUNDS), self.paired, self.equal
+        s, lam, y, delta = v.s, v.multipliers, self._y(v), _REGULARISATION[v.x.dtype.name]
+        values, unmet_rows, images, expansions = self._values(v.x, state.anchors, y)
+        rows, (linear, *of_smooth) = [e.rows for e in expansions], self._of_smooth(y)
+        normal = self.conic.adjoint(linear) + sum(u @ G for u, G in zip(of_smooth, rows, strict=True))
+        rx = problem.metric.times(problem.d - v.x) - normal - sum(e.pull for e in expansions)
+        unmet = _both(values - self.compliance * v.pinned) - self.ends - self.compliance * lam[:2]
+
+        def violation(by_pair: Array) -> Any:
+            return 0 if self.caps is None else paired[2:] * by_pair[2:]
+
+        reciprocal = 1 / nonzero(lam)
+        w = lam[:2] / (s[:2] + (delta + self.compliance + violation(s * reciprocal)) * lam[:2])  # by side
+        E = jnp.where(equal, delta + self.compliance, 1 / jnp.maximum(w[0] + w[1], 1 / INACTIVE))
+        W = list(map(cones.scaling, v.cone_s, v.cone_z))
+        H = jnp.ones_like(v.x) if problem.metric.H is None else problem.metric.H
+        H = functools.reduce(added, [*(e.H for e in expansions), *([1 / E[:n]] if n else [])], H)
+        weights = [each.mapped(lambda root: 1 / (root**2 + delta)) for each in W]
+        solve = self.conic.kkt(H, self._flat(E, jnp.full_like(self.b, delta), [])[n:], weights, rows)
+
+        def newton(target: Any, shifts: list[Any]) -> _Variables:
+            """Towards s·λ = `target`, and for the cones towards s + W²z = `shifts`."""
+            slacks = target * reciprocal
+            q = paired[:2] * (unmet + slacks[:2] - violation(slacks))
+            r = jnp.where(equal, -unmet[1], E * (w[0] * q[0] - w[1] * q[1]))
+            dx, dy = solve(rx + (r[:n] / E[:n] if n else 0), self._flat(r, -unmet_rows, tree_map(jnp.subtract, shifts, images))[n:])
+            dy, dnu, dnormals = self._parted(jnp.append((dx[:n] - r[:n]) / E[:n], dy))
+            dlam = E * (w * _both(dy) + w[0] * w[1] * (q[0] + q[1]))
+            dlam = dlam if self.caps is None else paired * jnp.concatenate([dlam, -dlam])
+            ds = paired * (slacks - s * dlam * reciprocal - s)
+            moved = self.conic.apply(dx)
+            moved = unflatten(moved[len(moved) - self.conic.count(Role.CONES) :], images)
+            cone_ds = tree_map(lambda Ldx, image, s, dy: Ldx + (image - s) - delta * dy, moved, images, v.cone_s, dnormals)
+            return _Variables(dx, ds, dlam, equal * dy, dnu, cone_ds, [-u for u in dnormals])
+
+        return newton, expansions, normal, W
+
+    def _longest(self, v: _Variables, step: _Variables) -> Array:
+        rates = jnp.maximum(-step.s / v.s, -step.multipliers / nonzero(v.multipliers)).max(initial=eps(v.x))
+        return 1 / functools.reduce(jnp.maximum, map(cones.closing_rate, v.cone_s + v.cone_z, step.cone_s + step.cone_z), rates)
+
+    def step(self, problem: ScaledProblem, state: _State) -> _State:
+        v, (newton, expansions, normal, W) = state.variables, self._newton(problem, state)
+        predictor = newton(0, [0] * len(W))
+        t, gap = jnp.minimum(self._longest(v, predictor), 1), v.gap
+        centring = jnp.minimum(v.plus(t, predictor).gap / nonzero(gap), 1) ** 3
+        margin, distance = jnp.clip(jnp.sqrt(gap), *_MARGINS), problem.metric.length(predictor.x)
+        if self._anchored:
+            # The gap must not close faster than the anchors move, nor a multiplier collapse with its curvature.
+            centring = jnp.maximum(centring, jnp.minimum(0.01 * distance**2 / nonzero(gap), 0.5))
+            margin = jnp.clip(10 * distance, margin, 0.1)
+        count = self.paired.sum() + sum(map(len, v.cone_s))
+        mu = jnp.maximum(centring * gap / nonzero(count.astype(gap.dtype)), eps(gap) ** 2)
+        share = jnp.minimum(2 * t, 1)  # in full, the correction for a short step can start a cycle
+
+        def shift(W: Any, s: Array, z: Array, ds: Array, dz: Array) -> Array:
+            second_order = cones.product(W.mapped(jnp.reciprocal) @ ds, W @ dz)
+            scaled = cones.quotient(second_order, W @ z, jnp.sqrt(cones.determinant(s) * cones.determinant(z)))
+            return mu * cones.inverse(z) - share * (W @ scaled)
+
+        shifts = list(map(shift, W, v.cone_s, v.cone_z, predictor.cone_s, predictor.cone_z))
+        step = newton(mu - share * predictor.s * predictor.multipliers, shifts)
+        t = jnp.minimum((1 - margin) * self._longest(v, step), 1)
+        new = v.plus(t, step)
+        parts = zip(self.smooth, state.anchors, expansions, *(self._of_smooth(u.multipliers[1])[1:] for u in (v, new)), strict=True)
+        followed = [f.followed(anchor, e, step.x, t, *multipliers) for f, anchor, e, *multipliers in parts]
+        anchors, astray = [f.anchor for f in followed], sum((f.error for f in followed), jnp.zeros_like(t))
+
+        answer = self._answer(v, predictor, distance, anchors)
+        if self._anchored:  # a full step might leave a function's domain, so the iterate itself is the answer
+            error = jnp.sqrt(2 * new.gap) + 4 * distance + answer.residual + astray
+            answer = answer._replace(x=new.x, y=self._y(new), error=error)
+        better = answer.error < state.best.error
+        best = select(better, answer, state.best)
+        best = best._replace(residual=jnp.where(jnp.isnan(astray) & (best.error > 0), jnp.nan, best.residual))
+        infeasible = self._proves_infeasible(problem, state, normal)
+        sound = jnp.isfinite(new.gap + length(new.x)) & ~infeasible
+        age = jnp.where(better | (best.error > eps(gap) ** 0.25), 0, state.age + 1)
+        return _State(*select(sound, (new, anchors), state[:2]), best, jnp.where(sound, age, _MOST_IDLE_STEPS), infeasible)
+
+    def _answer(self, v: _Variables, step: _Variables, distance: Array, anchors: list[Any]) -> _Answer:
+        """The end of the Newton step. It is stationary and meets the rows, but for δ times its change in y.
+
+        For a feasible end, ‖x − x*‖² ≤ 2 Σ s·λ. The step's own length shows what δ and curvature add.
+        """
+        end, delta = v.plus(1, step), _REGULARISATION[v.x.dtype.name]
+        products = flatten([end.s * end.multipliers, *(jnp.sum(s * z, 1) for s, z in zip(end.cone_s, end.cone_z, strict=True))], v.x.dtype)
+        margins = [jnp.where(self.paired, end.s, 0), *(cones.margin(s) + 8 * eps(s) * s[:, -1] for s in end.cone_s)]
+        outside = jnp.max(-flatten(margins, v.x.dtype), initial=0)
+        active = end.multipliers > jnp.maximum(end.s, 0)
+        multipliers = jnp.where(active, end.multipliers, 0)
+        if self.caps is not None:
+            multipliers = jnp.where(self.paired[2:] & ~active[2:], self.caps, jnp.minimum(multipliers[:2], self.caps))
+        dropped = length(multipliers - end.multipliers[:2])
+        y = self._y(end._replace(multipliers=multipliers, cone_z=[cones.lifted(z, 0) for z in end.cone_z]))
+        # Equalities that contradict each other within the tolerance add a multiple of one null vector to each step.
+        unmet, null = delta * length(self._y(step)), self._flat(step.pinned, step.nu, tree_map(jnp.zeros_like, v.cone_z))
+        y -= jnp.where(length(null) > eps(y) ** -0.3 * (distance + eps(y) ** 0.5), dot(y, null) / dot(null, null), 0) * null
+        error = 2 * distance + jnp.sqrt(2 * jnp.abs(products).sum()) + _ASSUMED_CONDITION * outside + unmet + dropped
+        return _Answer(end.x, y, anchors, unmet + outside, error)
+
+    @property
+    def _anchored(self) -> bool:
+        return any(isinstance(f, Formulas) for f in self.smooth)
+
+    def _hard(self, y: Array) -> Array:
+        hard = (self.compliance == 0) & (True if self.caps is None else jnp.isinf(self.caps))
+        intervals, *others = self._parted(y)
+        return self._flat(intervals * hard, *others)
+
+    def _tangents(self, x: Array, anchors: list[Any], y: Array) -> tuple[list[Array], Array]:
+        """The smooth blocks' duals, and the support of all."""
+        linear, *shares = self._of_smooth(y)
+        found = [f.tangent(x, *part) for f, *part in zip(self.smooth, anchors, shares, strict=True)]
+        return [u for u, _ in found], self.conic.support(linear) + sum(support for _, support in found)
+
+    def _proves_infeasible(self, problem: ScaledProblem, state: _State, normal: Array) -> Array:
+        """Where there is no common point the multipliers grow without bound, while their normals cancel."""
+        x, y = state.variables.x, self._hard(self._y(state.variables))
+        if any(block.soft for block in problem.blocks):
+            normal -= self.conic.adjoint(self._of_smooth(self._y(state.variables) - y)[0])
+        return proves_infeasible(problem, x, normal, length(y), self._tangents(x, state.anchors, y)[1])
+
+    def _duals(self, y: Array, of_smooth: list[Array]) -> Duals:
+        pairs = zip(self.conic.duals(self._of_smooth(y)[0]), self.conic.blocks, strict=True)
+        return [of_smooth.pop(0) if block.role is Role.SMOOTH else u for u, block in pairs]
+
+    def residuals(self, problem: ScaledProblem, state: _State) -> Residuals:
+        x, y, _, residual, error = state.best
+        return Residuals(residual, length(y), length(problem.d - x), error=error, ended=state.age >= _MOST_IDLE_STEPS)
+
+    def iterate(self, problem: ScaledProblem, state: _State) -> State:
+        x, y, anchors, residual, _ = state.best
+        duals, support = self._tangents(x, anchors, y)
+        for k, (f, anchor) in enumerate(zip(self.smooth, anchors, strict=True)):
+            x, duals[k] = f.settled(x, anchor, duals[k])
+        return State(x, self._duals(y, duals), support, residual)
+
+    def ray(self, problem: ScaledProblem, state: _State) -> tuple[Duals, Array, Array]:
+        y = self._hard(self._y(state.variables))
+        duals, support = self._tangents(state.variables.x, state.anchors, y)
+        return self._duals(y, duals), support, state.infeasible
+
+
+def _both(values: Array) -> Array:
+    return jnp.stack([-values, values])

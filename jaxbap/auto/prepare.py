@@ -1,0 +1,71 @@
+"""A method's work on the matrices, done once for all points and calls that share them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxbap._jax.batch import Batch
+from jaxbap._jax.deferred import unpacked
+from jaxbap._jax.platforms import Target
+from jaxbap.auto.select import ACCELERATOR, CPU, Method, Setting
+from jaxbap.numerics import in_precision, precise
+from jaxbap.problem.problem import Problem
+from jaxbap.problem.scaling import Scaling, scale, with_prepared_cores
+from jaxbap.problem.stacks import matrices_of
+from jaxbap.problem.structure import Structure
+
+
+def setting(batch: Batch, structure: Structure, target: Target) -> Setting:
+    """For a batch of tuples that begin with the problem."""
+    own: Problem = batch.own[0]
+    shared = batch.size == 1 or not jax.tree.leaves((matrices_of(own.stacks), own.metric))
+    points = 64 if jax.export.is_symbolic_dim(batch.size) else batch.size
+    return Setting(structure, points, shared, ACCELERATOR if target.accelerator else CPU)
+
+
+class Preparation(NamedTuple):
+    """All of a method that its `Scaling` depends on."""
+
+    factor: Any
+    work: Any
+    widest: Any  # the precision in which it is found
+    dtype: Any  # and kept
+
+    @classmethod
+    def of(cls, method: Method, problem: Problem, widest: Any, fallback: bool = False) -> "Preparation":
+        """A first-order method runs in the point's precision, unless a metric's factor would magnify rounding."""
+        widest = np.promote_types(widest, problem.layout.dtype)
+        wide = fallback or method.factor or (problem.metric is not None and problem.metric.ndim == 2)
+        return cls(method.factor, method.prepare, widest, widest if wide else problem.layout.dtype)
+
+    @precise
+    def scaling(self, problem: Problem) -> Scaling:
+        rounding, wide = float(np.finfo(problem.layout.dtype).eps), in_precision(problem, self.widest)
+        wide = wide.in_pieces() if self.factor else wide
+        scaling = scale(wide, rounding, conic=self.factor is not None)
+        return in_precision(scaling if self.work is None else self.work(wide, scaling, self.factor, rounding), self.dtype)
+
+    def view(self, problem: Problem, scaling: Scaling) -> Problem:
+        """The problem whose constraints are the scaling's."""
+        problem = in_precision(problem, self.dtype)
+        return with_prepared_cores(problem.in_pieces() if self.factor else problem, scaling)
+
+    def source(self, first: Problem, shared: bool, known: "Known") -> Callable[[Problem], Scaling]:
+        """What gives each point its scaling: from the host, from the `first` point, or from its own matrices."""
+        if self in known.preparations:
+            found = unpacked(known.scalings[known.preparations.index(self)])
+        elif shared:
+            found = self.scaling(first)
+        else:
+            return self.scaling
+        return lambda _: found
+
+
+class Known(eqx.Module):
+    """Scalings that were found outside the program, since the matrices' values were known."""
+
+    preparations: tuple[Preparation, ...] = eqx.field(static=True, default=())
+    scalings: tuple[Scaling, ...] = ()

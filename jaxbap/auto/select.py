@@ -1,0 +1,301 @@
+"""Auto's choice: estimate what each method that applies would cost, and take the cheapest.
+
+An exact method runs alone. A first-order method, whose steps cannot be foreseen, is taken only if it promises to
+be clearly cheaper. It gets as much work as the exact one would take, which is then its fallback.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbap.auto.active_set import ActiveSet, ActiveSetInSpan, with_dense_blocks, with_gram_root
+from jaxbap.auto.augmented_lagrangian import AugmentedLagrangian
+from jaxbap.auto.douglas_rachford import DouglasRachford, Splitting
+from jaxbap.auto.dual_newton import DualNewton
+from jaxbap.auto.interior_point import InteriorPoint
+from jaxbap.auto.newton_cg import NewtonCG
+from jaxbap.linalg import dense
+from jaxbap.problem.conic import Factor, with_rows
+from jaxbap.problem.problem import Constraint, Problem, Role
+from jaxbap.problem.scaled import ScaledProblem
+from jaxbap.problem.scaling import Scaling, absorbs_weights, has_dense_rows
+from jaxbap.problem.structure import Structure
+from jaxbap.sets.base import Nature
+from jaxbap.solvers.anderson import Anderson
+from jaxbap.solvers.auto import Auto
+from jaxbap.solvers.base import Solver
+from jaxbap.solvers.dykstra import BlockDykstra
+from jaxbap.solvers.momentum import Momentum
+
+MAX_STEPS = 20_000  # Auto's default: the hardest problems that first-order steps solve at all take about this
+_CLEARLY = 2  # how much cheaper a first-order method must promise to be
+_FEW_DUALS = 64  # in a block. With more, Anderson's history costs more than it saves.
+_SPECTRAL = Nature.SEMIDEFINITE, Nature.SPECTRAL
+
+
+class Device(NamedTuple):
+    """Rough times in nanoseconds, in float64."""
+
+    kernel: float  # to start one, for all points that are stepped together
+    entry: float  # of a vector operation
+    flop: float  # in a matrix product or a dense factorisation
+    indexed: float  # an update at an address from a table
+    cache: int  # the numbers that the points at work together should hold
+    accelerator: bool
+
+    def width(self, numbers: float, least: int = 1) -> int:
+        """How many points to step together, if each holds so many numbers."""
+        fitting = self.cache / max(numbers, 1)
+        return max(1, int(fitting), 1 if self.accelerator else min(least, int(128 * fitting)))
+
+
+CPU = Device(kernel=100, entry=0.5, flop=0.06, indexed=1.0, cache=2**16, accelerator=False)
+ACCELERATOR = Device(kernel=5000, entry=0.005, flop=1e-4, indexed=0.05, cache=2**27, accelerator=True)
+
+
+class Setting(NamedTuple):
+    """All that the choice depends on."""
+
+    structure: Structure
+    points: int
+    shared: bool  # whether they all have the same matrices
+    device: Device
+
+    def time(self, width: int, kernels: float = 0, entries: float = 0, flops: float = 0, indexed: float = 0) -> float:
+        """For each point, if `width` of them are stepped together."""
+        d, together = self.device, max(1, min(width, self.points))
+        indexed *= 1 if d.accelerator else 0.75 + 1.75 / together  # the points share the reading of the table
+        return kernels * d.kernel / together + entries * d.entry + flops * d.flop + indexed * d.indexed
+
+
+class Method(NamedTuple):
+    name: str
+    # The solver, from the problem, the `Scaling`'s factors, `factor`, and whether it is for an accelerator.
+    start: Callable[[ScaledProblem, Any, Any, bool], Solver] | None  # None for the user's own
+    width: int  # the points that are stepped together
+    numbers: float  # that each of them holds in memory
+    step_time: float = 0.0  # estimated, for each point
+    steps: float = 0.0  # expected
+    exact: bool = False  # whether it ends in about so many, however the problem is conditioned
+    factor: Factor | None = None  # for the conic methods, which work in float64 on a matrix of rows
+    prepare: Callable[[Problem, Scaling, Any, float], Scaling] | None = None  # work on the matrices alone
+    interval: int = 1  # the steps between tests for convergence
+    budget: int = 400  # the steps before a point counts as stalled
+    resumes: bool = True  # whether more steps can help it then
+    window: int = 0  # if not 0, a point also stalls unless its residual falls well in so many steps
+    one_kernel: bool = False  # whether a CPU takes the points one by one, in a single kernel
+
+    @property
+    def time(self) -> float:
+        return self.steps * self.step_time
+
+
+class Plan(NamedTuple):
+    method: Method
+    fallback: Method | None = None  # in float64, for points that stall
+    search: bool = False  # whether such points are searched for a certificate of infeasibility
+    max_steps: int = MAX_STEPS  # by default
+
+
+def _factors(s: Setting) -> Iterator[tuple[Factor, float, int, float]]:
+    """The ways to factorise the KKT system: with the time of that and two solves, the width, and the numbers held."""
+    t, n, m, pattern = s.structure, s.structure.n, s.structure.kkt_rows, s.structure.pattern
+    vectors = 30 * (n + m)
+
+    def lapack(order: int, width: int, calls: int = 5) -> float:
+        latency = s.time(width, calls * (2 + order / 32)) if s.device.accelerator else 2000 * calls * (order > 4)
+        return latency + s.time(width, entries=4 * order**2, flops=order**3 / 2)
+
+    if dense.fits(m + n * t.dense_hessian, n) and t.hessian_entries <= dense.MOST_ENTRIES:
+        order = n if t.dense_hessian or t.count(Role.CONES) else min(m, n)
+        numbers = 3 * m * n + 3 * order**2 + vectors
+        width = s.device.width(numbers)
+        yield Factor(), lapack(order, width) + s.time(width, 12, 4 * m * n, 2 * m * n * order), width, numbers
+    if pattern is None or t.dense_hessian:
+        return
+    entries = len(pattern.rows)
+    # An accelerator runs the table of scalar updates only as a last resort.
+    if (not s.device.accelerator or not (pattern.bands or dense.fits(m, n))) and (e := pattern.elimination) is not None:
+        numbers = 2 * e.below.nnz + 4 * e.end**2 + vectors
+        width = 8 if numbers < 2**19 else 1
+        time = s.time(width, 20, indexed=e.updates + 6 * e.below.nnz + 6 * entries)
+        yield Factor("sparse", pattern), time + (e.end and lapack(e.end, width)), width, numbers
+        if time < 100 * s.time(1, entries=entries):  # no band is that cheap, and ordering one takes time
+            return
+    for band in pattern.bands:
+        numbers, levels = 6 * band.entries + band.products + vectors, band.length.bit_length()
+        width, cube = s.device.width(numbers), band.width**3 * band.length
+        time = s.time(width, 20 + 40 * (levels - 1), 10 * band.entries, 8 * cube * (levels > 1), 4 * band.products + 20 * entries)
+        time += lapack(band.width, width) * (levels if s.device.accelerator else band.length)
+        time += band.border and lapack(band.border, width) + s.time(width, flops=4 * band.entries * band.border)
+        yield Factor("banded", pattern, band), time, width, numbers
+
+
+def _interior_point(s: Setting) -> Iterator[Method]:
+    t = s.structure
+    if t.count(Role.OTHER) or not (factors := list(_factors(s))):
+        return
+    factor, time, width, numbers = min(factors, key=lambda each: each[1])
+    sided = t.count(Role.INEQUALITIES) + t.count(Role.CONES) + t.n * (t.count(Role.BOUNDS) > 0) + t.smooth
+    time += s.time(width, 60, 60 * sided + 15 * (t.n + t.kkt_rows) + 3 * t.hessian_entries)
+    steps = 6 + math.log2(1 + sided) if sided else 2
+    name = f"interior point, {factor.name}"
+    yield Method(name, InteriorPoint, width, numbers, time, steps, True, factor, with_rows, budget=200, resumes=False)
+
+
+def _active_set(s: Setting) -> Iterator[Method]:
+    t, n, m = s.structure, s.structure.n, s.structure.kkt_rows
+    if not t.polyhedral or not dense.fits(m, n):
+        return
+    bounds, equalities = min(n, t.count(Role.BOUNDS)), t.count(Role.EQUALITIES)
+    slack = m * any(c.form.penalty is not None and c.form.penalty.squared for c in t.pieces)
+    # Half of the inequalities end up active, as far as there is room, and some are dropped on the way.
+    pivots = 1 + equalities + 0.7 * min(n + slack, m + bounds - equalities)
+    in_span = not bounds and not slack and 0 < 2 * m < n and n > 32
+    order = m if in_span else n + slack
+    if order > dense.MOST_ORDER:
+        return
+    numbers = 4 * order**2 + 12 * (m + n) + (not s.shared) * 2 * m * n
+    width, entries = s.device.width(numbers), 0.4 * order * (m + 5 * order)
+    time = s.time(width, 30, 2 * entries) if s.device.accelerator else 300 + s.time(1, entries=entries + 4 * (m + n))
+    time += s.time(width, entries=2 * m * n, flops=in_span * 2 * m * m * n / (s.points if s.shared else 1)) / pivots
+    name, solver, prepare = ("active set, Gram matrix", ActiveSetInSpan, with_gram_root) if in_span else ("active set", ActiveSet, with_dense_blocks)
+    yield Method(name, solver, width, numbers, time, pivots, True, Factor(), prepare, budget=2**30, resumes=False, one_kernel=not in_span)
+
+
+def _dual_newton(s: Setting) -> Iterator[Method]:
+    """Its guess of the active rows is good only if most of the work falls on the bounds."""
+    t = s.structure
+    if t.polyhedral and not t.soft and not t.matrix_metric and t.count(Role.BOUNDS) and 0 < 8 * t.kkt_rows <= t.n:
+        for factor, time, width, numbers in sorted(_factors(s), key=lambda each: each[1])[:1]:
+            time, numbers = time + s.time(width, 30, 25 * t.n), numbers - 20 * t.n
+            yield Method(f"dual Newton, {factor.name}", DualNewton, width, numbers, time, 7, False, factor, with_rows, budget=40, resumes=False)
+
+
+def _with_splitting(problem: Problem, scaling: Scaling, _: None, rounding: float) -> Scaling:
+    return scaling._replace(factors=Splitting(scaling.blocks, rounding))
+
+
+def _douglas_rachford_solver(problem: ScaledProblem, splitting: Splitting, _: None, accelerator: bool) -> Solver:
+    return DouglasRachford(problem, splitting, accelerator)
+
+
+def _douglas_rachford(s: Setting) -> Iterator[Method]:
+    t, n = s.structure, s.structure.n
+    linear = all(c.form.entrywise and (not c.form.equality or has_dense_rows(c, n, t.matrix_metric)) for c in t.constraints)
+    equalities, m = t.count(Role.EQUALITIES), t.count(Role.INEQUALITIES) + t.count(Role.BOUNDS)
+    if not linear or t.soft or not s.shared or not dense.fits(m + equalities, n):
+        return
+    width, product = s.device.width(8 * m, 64), min(m * m, 2 * m * n)
+    # The product is in float32. For few points it is bound by reading the matrix.
+    time = s.time(width, 3, 4 * m + 0.3 * product / min(width, s.points), product)
+    # The more rows there are for each free direction, the nearer some come to being dependent.
+    steps = 50 * max(1, m / max(n - equalities, 1))
+    yield Method("Douglas–Rachford", _douglas_rachford_solver, width, 20 * (m + n), time, steps, prepare=_with_splitting, interval=25, budget=500)
+
+
+def _projects_exactly(t: Structure, c: Constraint) -> bool:
+    """Whether the update of each member is its projection, and no gradient step."""
+    if has_dense_rows(c, t.n, t.matrix_metric):
+        return c.form.equality or c.size <= len(c)
+    return not c.mixes and not t.matrix_metric and (not t.weights or absorbs_weights(c))
+
+
+def _one_projection(problem: ScaledProblem, *_: Any) -> Solver:
+    return BlockDykstra(problem, False)
+
+
+def _with_anderson(problem: ScaledProblem, _: None, __: None, accelerator: bool) -> Solver:
+    return Anderson(BlockDykstra(problem, accelerator))
+
+
+def _with_momentum(problem: ScaledProblem, _: None, __: None, accelerator: bool) -> Solver:
+    return Momentum(BlockDykstra(problem, accelerator))
+
+
+def _newton_cg(problem: ScaledProblem, _: None, __: None, accelerator: bool) -> Solver:
+    return NewtonCG(int(problem.blocks[0].linear), 4 if accelerator else 1)
+
+
+def _sweeps(s: Setting) -> Method:
+    """The methods that take any sets."""
+    t, accelerator = s.structure, s.device.accelerator
+    exact = [_projects_exactly(t, c) for c in t.constraints]
+    spectral = [c.form.nature in _SPECTRAL for c in t.constraints]
+    rows = [has_dense_rows(c, t.n, t.matrix_metric) for c in t.constraints]
+    in_hand = sum(c.size // (1 if dense or accelerator else len(c)) for c, dense in zip(t.constraints, rows, strict=True))
+    width, numbers = s.device.width(8 * max(in_hand, t.duals // 8), 4), 25 * (t.n + t.duals)
+    kernels = sum(10 * (1 if dense or accelerator else len(c)) for c, dense in zip(t.constraints, rows, strict=True))
+    products = sum(c.size * t.n if dense else 8 * t.map_entries(c) for c, dense in zip(t.constraints, rows, strict=True))
+    time = s.time(width, 20 + kernels, 14 * t.duals + products / 2)
+    # A gradient step is slowed by the condition of its map, and a Sublevel's projection is a solve of its own.
+    steps = (80 if all(exact) else 1000) * (1 + 20 * t.formulas)
+    if not t.duals or (exact == [True] and len(t.constraints[0]) == 1):  # one step solves it, and the next show that
+        return Method("projection", _one_projection, width, numbers, time, steps if t.formulas else 1, not t.formulas, budget=8, resumes=False)
+    if sorted(spectral) == [False, True] and not t.soft:
+        (first, other), k = t.constraints[:: 1 if spectral[0] else -1], int(spectral[0])
+        if len(first) == 1 and exact[1 - k] and other.form.entrywise and (exact[k] and len(other) == 1 or rows[k] and (len(other) == 1 or other.size == len(other))):
+            return Method("Newton–CG", _newton_cg, s.device.width(8 * in_hand, 128), numbers, time, steps, budget=100)
+    # Anderson needs a third of the steps where the sets act through few multipliers and may meet at any angle.
+    few = all(flag and len(c) == 1 or c.size <= _FEW_DUALS for c, flag in zip(t.constraints, exact, strict=True))
+    aligned = all(exact) and all(not c.form.maps and c.form.nature in (Nature.INTERVALS, Nature.FACETED) for c in t.constraints)
+    if any(spectral) or (few and not aligned):
+        interval, budget = (1, 200) if any(spectral) else (4, 400)
+        return Method("Anderson sweeps", _with_anderson, width, numbers, time, steps, interval=interval, budget=budget)
+    return Method("momentum sweeps", _with_momentum, width, numbers, time, steps, interval=10 if accelerator else 5)
+
+
+def _augmented_lagrangian(s: Setting) -> Iterator[Method]:
+    """The fallback for sets that no exact method takes. It forms a dense Hessian from their projections."""
+    t = s.structure
+    if t.n <= 1024 and t.n * t.duals <= 2**23 and t.differentiable:
+        numbers = 12 * t.n * (t.n + t.duals)
+        yield Method("augmented Lagrangian", lambda *_: AugmentedLagrangian(), 1, numbers, budget=50, resumes=False)
+
+
+def candidates(s: Setting) -> list[Method]:
+    makers = _active_set, _interior_point, _douglas_rachford, _dual_newton
+    sweeps = _sweeps(s)
+    return [sweeps] if sweeps.exact else [*(method for make in makers for method in make(s)), sweeps]
+
+
+def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
+    methods, single = candidates(s), dtype == np.float32
+    if not isinstance(solver, Auto):
+        own = Method(type(solver).__name__, None, methods[-1].width, methods[-1].numbers, budget=200)
+        return Plan(own, None, not methods[-1].exact or bool(s.structure.constraints[0].form.maps), solver.max_steps)
+    exact, iterative = (min((m for m in methods if m.exact == kind), key=lambda m: m.time, default=None) for kind in (True, False))
+    if exact is not None and (iterative is None or exact.time <= _CLEARLY * iterative.time):
+        return Plan(exact, exact if single and exact.factor is None else None)
+    assert iterative is not None
+    if exact is not None:
+        budget = int(min(exact.time / iterative.step_time, MAX_STEPS / 2, iterative.budget if not iterative.resumes else math.inf))
+        return Plan(iterative._replace(budget=budget, window=max(budget // 4, 100), resumes=False), exact)
+    more_digits = [methods[-1]._replace(budget=100_000)] if single or not iterative.resumes else []
+    fallback = next(iter([*_augmented_lagrangian(s), *more_digits]), None)
+    window = 0 if fallback is None else 400 if fallback.resumes else 100
+    return Plan(iterative._replace(window=window, budget=max(iterative.budget, 4 * window)), fallback, search=True)
+
+
+def chunk_size(method: Method, s: Setting) -> int:
+    """The points whose state is in memory at once. On a CPU, those of a first-order method form a queue."""
+    if s.device.accelerator:
+        return method.width
+    if method.one_kernel:
+        return max(1, int(2**18 / method.numbers))
+    return method.width if method.factor else max(1, int(2**22 / method.numbers))
+
+
+def derivative_uses_pieces(t: Structure) -> bool:
+    """Whether the derivative's linear system is that of the interior-point method."""
+    return t.factorisable and not t.formulas and not _sweeps(Setting(t, 1, True, CPU)).exact
+
+
+def for_derivative(s: Setting) -> Method:
+    """The method whose scaling and factors serve that system. Douglas–Rachford's sets are their own pieces."""
+    if not derivative_uses_pieces(s.structure):
+        return _sweeps(s)
+    method = choose(Auto(), s, np.float64).method
+    return method if method.prepare is _with_splitting else next(_interior_point(s))

@@ -1,1 +1,0 @@
-"""Many points: chunks, threads, devices and the progress bar."""

@@ -1,0 +1,145 @@
+"""The derivative's linear system, in the solvers' terms: find dx and v with
+
+    H dx + Lᵀv = b,      K (L dx + c) = τ J v.
+
+Rows and cones are solved by the interior-point method's factor. Other sets are iterated on, and factorised only
+if that fails. If no solve is accurate, the result is NaN.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbap._jax.batch import Batch, in_chunks, until_done
+from jaxbap._jax.platforms import Target
+from jaxbap.auto.prepare import Preparation, setting
+from jaxbap.auto.select import Method, chunk_size, for_derivative
+from jaxbap.derivatives import direct, iterative
+from jaxbap.derivatives.active import classified
+from jaxbap.derivatives.iterative import Sides, System
+from jaxbap.numerics import any_true, eps, in_precision, length, nonzero, select, tree_map
+from jaxbap.problem.block import Block
+from jaxbap.problem.coordinates import Coordinates
+from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.structure import Structure
+
+
+class Linearisation(NamedTuple):
+    """In the user's units, by constraint, and shaped like the duals."""
+
+    z: Duals  # where the projections are differentiated
+    steps: Duals  # T
+    size: Array  # of the problem
+    converged: Array
+
+
+def _for_each_chunk(structure: Structure, batch: Batch, target: Target, fn: Callable[[Batch, Method], Any]) -> Any:
+    """The batch holds tuples that begin with the problem and the known scalings. `fn` gets its view and scaling."""
+    where, (problem, known, *_) = setting(batch, structure, target), batch.first()
+    method = for_derivative(where)
+    preparation = Preparation.of(method, problem, target.widest)
+    scaling_of = preparation.source(problem, where.shared, known)
+
+    def scaled(data: Any) -> Any:
+        scaling = scaling_of(data[0])
+        return preparation.view(data[0], scaling), scaling, *in_precision(data[2:], preparation.dtype)
+
+    return in_chunks(lambda chunk: fn(chunk.derive(scaled), method), batch, method.width if method.factor or not target.accelerator else chunk_size(method, where))
+
+
+def _gains(coordinates: Coordinates) -> tuple[Duals, Duals]:
+    """And the offsets, both shaped like the user's duals."""
+    pairs = list(zip(coordinates.problem.constraints, coordinates.scaling.rows, strict=True))
+    gains = [c.map(lambda _, gain, c=c: jnp.broadcast_to(gain, c.image), rows.gain) for c, rows in pairs]
+    return gains, [jnp.zeros_like(g) if c.form.offset is None else c.form.offset for (c, _), g in zip(pairs, gains, strict=True)]
+
+
+def _system(coordinates: Coordinates, method: Method, target: Target) -> Callable[[Duals, Duals], System]:
+    rounding, scaling = float(jnp.finfo(coordinates.problem.layout.dtype).eps), coordinates.scaling
+    blocks = coordinates.blocks(rounding)[0]
+    return lambda z, tau: System(blocks, z, tau, scaling.metric, scaling.factors, method.factor, rounding, target.accelerator)
+
+
+def _step(block: Block, y: Array, size: Array, alone: bool) -> Array:
+    """τ. A long y would round Lx away in z, and a small τ magnify that in the tangent of P. Go halfway."""
+    if block.linear or block.soft or alone:
+        return jnp.ones(len(block), y.dtype)
+    return jnp.sqrt(jnp.clip(size / nonzero(jnp.sqrt(block.by_member(y**2))), eps(y), 1))
+
+
+def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisation:
+    """Decide which constraints count as active. The batch holds x, the duals, and whether they are a solution."""
+
+    def chunk(points: Batch, method: Method) -> Linearisation:
+        def one(data: Any) -> Linearisation:
+            view, scaling, x, duals, converged = data
+            size = jnp.maximum(jnp.abs(x).max(), _largest_dual(view, scaling, duals))
+            coordinates = Coordinates(view, scaling, size)
+            x, y, system = coordinates.point_to_solver(x), coordinates.duals_to_solver(duals), _system(coordinates, method, target)
+            blocks = (unsolved := system([], [])).blocks
+            scale = jnp.maximum(length(x), length(sum(map(Block.adjoint, blocks, y))))
+            tau = [_step(b, u, scale, k == iterative.eliminated(unsolved)) for k, (b, u) in enumerate(zip(blocks, y, strict=True))]
+            simplex = [c.simplex for c in view.constraints]
+            z = classified(system(y, tau), x, simplex, [len(c.image) - len(c.slice_shape) for c in view.constraints], converged)
+            (gains, offsets), unit, found = _gains(coordinates), coordinates.unit, []
+            for block, rows, u, t, gain, offset in zip(blocks, scaling.rows, z, tau, gains, offsets, strict=True):
+                u = jnp.zeros_like(gain) if rows.whitening is not None else u.reshape(gain.shape)
+                t = 1 if block.linear else block.spread(t)
+                found.append((unit * gain * u + offset, t * gain**2 / scaling.metric.weight))
+            return Linearisation([u for u, _ in found], [T for _, T in found], size, converged)
+
+        return points.map(one)
+
+    return _for_each_chunk(structure, batch, target, chunk)
+
+
+def _largest_dual(view: Problem, scaling: Any, duals: Duals) -> Array:
+    """As a length."""
+    parts = zip(view.constraints, scaling.rows, duals, strict=True)
+    sizes = [c.map(lambda _, gain, y: jnp.max(jnp.abs(y) * gain, initial=0), rows.gain, y) for c, rows, y in parts]
+    return jnp.concatenate(sizes).max() / scaling.metric.weight
+
+
+def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
+    """The batch holds the `Linearisation`, b and c, in the user's units."""
+
+    def chunk(points: Batch, method: Method) -> Sides:
+        def to_solver(data: Any) -> tuple[Coordinates, System, Array, Duals]:
+            view, scaling, at, b, c = data
+            coordinates = Coordinates(view, scaling, at.size)
+            (gains, offsets), z, tau, sides = _gains(coordinates), [], [], []
+            for block, rows, u, T, side, gain, offset in zip(scaling.blocks, scaling.rows, at.z, at.steps, c, gains, offsets, strict=True):
+                u, side, t = (u - offset) / (coordinates.unit * gain), side / gain, T / gain**2 * scaling.metric.weight
+                if rows.whitening is not None:
+                    side = jnp.einsum("mij,mj->mi", rows.whitening.W, side.reshape(len(block), -1))
+                z.append(jnp.zeros_like(side) if rows.whitening is not None else u.reshape(block.shape))
+                tau.append(jnp.ones(len(block), t.dtype) if block.linear else t.reshape(len(block), -1)[:, 0])
+                sides.append(side.reshape(block.shape))
+            sides = select(at.converged, (scaling.metric.gradient(b), sides), tree_map(jnp.zeros_like, (b, sides)))
+            return coordinates, _system(coordinates, method, target)(z, tau), *sides
+
+        def to_user(data: Any, found: Sides) -> Sides:
+            coordinates = data[0]
+            sides = coordinates.point_to_user(found[0] / coordinates.unit), coordinates.duals_to_user([v / coordinates.unit for v in found[1]])
+            return select(data[-1], sides, tree_map(jnp.zeros_like, sides))
+
+        systems = points.derive(lambda data: (*to_solver(data), data[2].converged))
+        if method.factor is not None:
+            return systems.map(lambda data: to_user(data, direct.solve(*data[1:4])[0]))
+        fits = direct.fits(systems.first()[1])
+        found, trusted = systems.map(lambda data: iterative.solve(*data[1:4], last=not fits))
+        if fits:
+
+            def factorised(few: Batch, state: tuple[Array, Sides]) -> tuple[Array, Sides]:
+                new, right = few.map(lambda data: direct.solve(*data[1:4], dtype=target.widest))
+                return jnp.zeros_like(right), select(right, in_precision(new, found[0].dtype), state[1])
+
+            needed = ~trusted & systems.map(lambda data: data[-1] & jnp.isfinite(length(data[2:4])))
+            width = max(1, 2**22 // direct.numbers(systems.first()[1])) if target.accelerator else 1
+            found = lax.cond(any_true(needed), lambda: until_done(factorised, lambda s: s[0], systems, (needed, found), width)[1], lambda: found)
+        return systems.map(to_user, found)
+
+    return _for_each_chunk(structure, batch, target, chunk)

@@ -1,0 +1,87 @@
+"""The loop that runs any solver on a batch, until each point passes the termination test or a limit."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap._jax.batch import Batch, until_done
+from jaxbap.auto.select import Method
+from jaxbap.driver.task import UNATTAINABLE
+from jaxbap.driver.termination import Outcome, has_converged
+from jaxbap.numerics import any_true, select
+from jaxbap.problem.problem import Duals
+from jaxbap.problem.scaled import ScaledProblem
+from jaxbap.solvers.base import Solver
+from jaxbap.stopping import Status
+
+_PROGRESS = 3  # by which the residual must fall in each window. At a slower rate it would take 20 more of them.
+
+
+class Run(NamedTuple):
+    """One point's run: from `steps`, up to `limit` in all."""
+
+    problem: ScaledProblem
+    solver: Solver
+    steps: Array
+    limit: Array
+    interval: Any
+    windowed: Array  # whether it must show progress in each of the method's windows
+
+
+class Iterate(NamedTuple):
+    state: Any  # the solver's
+    residual: Array
+    checkpoint: Array  # the residual when the present window began
+    steps: Array
+    status: Array
+    going: Array
+
+
+def begin(run: Run, duals: Duals | None) -> Iterate:
+    problem, unknown = run.problem, jnp.full((), jnp.inf, run.problem.d.dtype)
+    status = jnp.where(problem.valid, jnp.where(any_true(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS), Status.INVALID)
+    going = (status == Status.MAX_STEPS) & (run.steps + run.interval <= run.limit)
+    return Iterate(run.solver.init(problem, duals), unknown, unknown, run.steps, status.astype(jnp.int32), going)
+
+
+def _advance(run: Run, before: Iterate, window: int, last: bool) -> Iterate:
+    problem, solver = run.problem, run.solver
+    state = solver.advance(problem, before.state, (run.limit - before.steps) * before.going if solver.exact else run.interval)
+    now = solver.residuals(problem, state)
+    steps = before.steps + (run.interval if now.steps is None else now.steps)
+    converged, unattainable = has_converged(problem, solver, now, before.residual, run.interval, steps, last)
+    room = steps + run.interval <= run.limit
+    status = jnp.where((unattainable | now.ended) & room, UNATTAINABLE, Status.MAX_STEPS)
+    status = jnp.where(jnp.isnan(now.residual + now.duals), Status.INVALID, jnp.where(converged, Status.CONVERGED, status))
+    going, checkpoint = (status == Status.MAX_STEPS) & room, before.checkpoint
+    if window:
+        due = steps // window > before.steps // window
+        going &= ~(due & run.windowed & (_PROGRESS * now.residual > checkpoint))
+        checkpoint = jnp.where(due, now.residual, checkpoint)
+    return Iterate(state, now.residual, checkpoint, steps, status.astype(jnp.int32), going)
+
+
+def iterate(runs: Batch, start: Iterate, method: Method, last: bool) -> Iterate:
+    """`last` says that no fallback can follow."""
+
+    def advance(runs: Batch, before: Iterate) -> Iterate:
+        return runs.map(lambda run, before: _advance(run, before, method.window, last), before)
+
+    if runs.shared.solver.exact:  # its one step needs no loop
+        new = advance(runs, start)
+        return select(start.going, new, start._replace(state=new.state))
+    return until_done(advance, lambda each: each.going, runs, start, method.width)
+
+
+def outcome(run: Run, end: Iterate) -> Outcome:
+    x, y, support, *_ = run.solver.iterate(run.problem, end.state)
+    found = Outcome(x, y, end.status, end.steps, end.residual, y, jnp.where(end.steps > run.steps, support, jnp.where(end.status == 0, support, jnp.inf)))
+    return with_certificate(found, run.solver.ray(run.problem, end.state))
+
+
+def with_certificate(found: Outcome, ray: tuple[Duals, Array, Array] | None) -> Outcome:
+    if ray is None:
+        return found
+    infeasible = found._replace(status=jnp.int32(Status.INFEASIBLE), certificate=ray[0], support=ray[1])
+    return select(ray[2] & ((found.status == Status.MAX_STEPS) | (found.status == UNATTAINABLE)), infeasible, found)

@@ -1,0 +1,170 @@
+"""One point as a method sees it: into the solvers' terms before a run, and back after it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbap.auto.prepare import Preparation
+from jaxbap.driver.termination import Outcome, accepted
+from jaxbap.numerics import any_true, eps, in_precision, length, norm, select
+from jaxbap.problem.certificates import lower_bound
+from jaxbap.problem.coordinates import Coordinates, solution_scale
+from jaxbap.problem.presolve import HUGE, EntryBounds
+from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.scaled import ScaledProblem
+from jaxbap.problem.scaling import Scaling
+from jaxbap.problem.tolerance import Tolerance
+from jaxbap.sets.inequalities import Inequalities
+from jaxbap.sets.maps import apply
+from jaxbap.solvers.base import Solver
+from jaxbap.stopping import Status
+
+# Two statuses of the driver's own, which users see as MAX_STEPS.
+UNATTAINABLE = len(Status)  # more steps would not help
+RESTART = UNATTAINABLE + 1  # converged, but on terms that the answer shows too loose
+
+
+class Options(NamedTuple):
+    solver: Solver
+    tolerance: Tolerance
+    max_steps: Any  # None, or as an array −1, for the solver's default
+    valid: Any = True  # whether the other traced options are
+
+
+class Progress(NamedTuple):
+    """What is known of a point's solution, in the user's terms, and the terms of the next run."""
+
+    x: Array
+    duals: Duals
+    status: Array
+    steps: Array
+    violation: Array
+    lower_bound: Array
+    conflict: Array
+    margin: Array  # see `EntryBounds.clipped`
+    tolerance_scale: Array  # see `ScaledProblem`
+
+
+class Task(NamedTuple):
+    problem: Problem
+    view: Problem  # with the constraints of `scaling`
+    scaling: Scaling
+    options: Options
+    point: Array  # the minimiser without the sets: the point, less W⁻¹ times the linear term
+    solution_scale: Array
+    entry_bounds: EntryBounds | None  # None also if the metric couples the entries
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options, preparation: Preparation, scaling: Scaling) -> "Task":
+        view, metric = preparation.view(problem, scaling), scaling.metric
+        problem, options = in_precision((problem, options), preparation.dtype)
+        point = problem.point
+        if problem.linear is not None:
+            point -= apply(metric.back, metric.solve(metric.gradient(problem.linear)))
+        bounds = EntryBounds.of(problem) if problem.metric is None or problem.metric.ndim == 1 else None
+        return cls(problem, view, scaling, options, point, solution_scale(view, scaling), bounds)
+
+    def start(self, duals: Duals | None) -> Progress:
+        zero, conflict = jnp.zeros((), self.point.dtype), jnp.zeros(sum(map(len, self.problem.constraints)), bool)
+        duals = self.problem.zeros() if duals is None else in_precision(duals, zero.dtype)
+        return Progress(self.point, duals, jnp.int32(RESTART), jnp.int32(0), zero, zero, conflict, zero + 1, zero + jnp.inf)
+
+    def clipped(self, margin: Array) -> Array:
+        bounds = self.entry_bounds
+        return self.point if bounds is None else bounds.clipped(self.point, self.solution_scale, margin)
+
+    @property
+    def _in_pieces(self) -> bool:
+        return any(c.splits for c in self.problem.constraints) and not any(c.splits for c in self.view.constraints)
+
+    def set_up(self, progress: Progress) -> tuple[Coordinates, ScaledProblem, Duals]:
+        """The problem for the next run, and the duals to start from."""
+        point, metric, (solver, tolerance, _, valid) = self.clipped(progress.margin), self.scaling.metric, self.options
+        coordinates = Coordinates(self.view, self.scaling, jnp.maximum(jnp.abs(point).max(), self.solution_scale))
+        unit, rounding, finite = coordinates.unit, float(np.finfo(self.problem.layout.dtype).eps), jnp.isfinite(point)
+        blocks, empty = coordinates.blocks(rounding)
+        point_norm = held_norm = length(jnp.where(finite, point, 0) / unit)
+        if self.entry_bounds is not None:
+            held = jnp.where(point == self.point, point, self.entry_bounds.held(self.point))
+            held_norm = jnp.minimum(point_norm, jnp.maximum(length(held / unit), self.solution_scale / unit))
+        checks = [stack.map(lambda convex_set: convex_set._valid()) for stack in self.problem.stacks]
+        checks += [c.map(lambda form: form.core._valid()) for c in self.view.constraints if not c.form.entrywise]
+        checks += [rows.valid for rows in self.scaling.rows]
+        conditions = [rows.whitening.norm for rows in self.scaling.rows if rows.whitening is not None]
+        problem = ScaledProblem(
+            d=coordinates.point_to_solver(jnp.where(finite, point, 0)),
+            blocks=blocks,
+            metric=metric,
+            point_norm=point_norm,
+            held_norm=held_norm,
+            size=jnp.maximum(point_norm, self.solution_scale / unit / metric.norm),
+            tolerance_scale=jnp.minimum(held_norm, progress.tolerance_scale / unit),
+            condition=jnp.concatenate([jnp.ones(1, point.dtype), *conditions]).max(),
+            tolerance=tolerance._replace(atol=tolerance.atol / unit),
+            valid=~any_true(~finite) & valid & solver.valid & metric.valid & jnp.concatenate(checks).all(),
+            empty=empty,
+            rounding=rounding,
+        )
+        start = coordinates.duals_to_solver(self.problem.split(progress.duals) if self._in_pieces else progress.duals)
+        # Duals so long that their rounding would stay in x are worse than none.
+        usable = 10 * eps(point) * length(start) <= jnp.maximum(problem.tolerance.at(problem.size), 100 * eps(point) * problem.size)
+        return coordinates, problem, select(usable, start, problem.zeros())
+
+    def duals_to_user(self, coordinates: Coordinates, y: Duals) -> Duals:
+        duals = coordinates.duals_to_user(y)
+        return self.problem.merge(duals) if self._in_pieces else duals
+
+    def _conflict(self, coordinates: Coordinates, problem: ScaledProblem, y: Duals) -> Array:
+        """For each of the user's sets, whether it takes part in the contradiction y."""
+        squares = jnp.concatenate([jnp.sum(u**2, axis=1) for u in coordinates.by_member(y)])
+        involved = jnp.where(problem.empty.any(), problem.empty, squares > eps(squares) ** 0.6 * squares.max())
+        owners = np.concatenate([c.owners for c in self.view.constraints])
+        order = np.argsort(owners, kind="stable")  # a set has one or two pieces
+        first, last = (order[np.searchsorted(owners[order], np.unique(owners), side) - k] for k, side in enumerate(("left", "right")))  # type: ignore[call-overload]
+        return involved[first] | involved[last]
+
+    def assess(
+        self, before: Progress, coordinates: Coordinates, problem: ScaledProblem, outcome: Outcome, direct: Array, full: bool, last: bool
+    ) -> Progress:
+        """The outcome in the user's terms. Only if `full` does it have the violation and the lower bound."""
+        converged, infeasible = outcome.status == Status.CONVERGED, outcome.status == Status.INFEASIBLE
+        x = iterate = coordinates.point_to_user(outcome.x)
+        point, lifted = self.clipped(before.margin), 0
+        if self.entry_bounds is not None:  # x within the bounds on its entries, and the huge ones on theirs
+            x = jnp.where(point != self.point, self.entry_bounds.held(self.point), x)
+            x, lifted = jnp.where(converged, self.entry_bounds.held(x), iterate), length((iterate - x) / coordinates.unit)
+        found = accepted(coordinates, problem, outcome, point, x, self.solution_scale == 0, direct, full, last)
+        released = converged & (lifted > problem.tolerance.at(found.norm) + 4 * eps(x) * problem.point_norm)
+        tighter = converged & jnp.isfinite(found.tolerance_scale) & ~found.unattainable & ~released
+        status = jnp.where(tighter | released, RESTART, jnp.where(converged & found.unattainable, UNATTAINABLE, outcome.status))
+        halfspace = outcome.certificate, outcome.support
+        if full and any(block.soft or isinstance(getattr(block.set, "set", None), Inequalities) for block in problem.blocks):
+            halfspace = select(infeasible, halfspace, problem.supporting(outcome.x, outcome.y))
+        return Progress(
+            found.x,
+            self.duals_to_user(coordinates, outcome.y),
+            status.astype(jnp.int32),
+            outcome.steps,
+            coordinates.distance_to_user(found.violation if full else 0),
+            coordinates.distance_to_user(lower_bound(problem, *halfspace) if full else 0),
+            self._conflict(coordinates, problem, outcome.certificate) & infeasible,
+            jnp.where(released, HUGE * before.margin, before.margin),
+            jnp.where(tighter, found.tolerance_scale, before.tolerance_scale),
+        )
+
+    def unclipped(self, progress: Progress) -> Progress:
+        """The duals and the lower bound for the user's point, from those for the clipped one."""
+        if self.entry_bounds is None:
+            return progress
+        point, weights = self.clipped(progress.margin), 1 if self.problem.metric is None else self.problem.metric
+        limit = float(np.finfo(self.problem.layout.dtype).max)
+        held, given = self.entry_bounds.held(self.point), jnp.clip(self.point, -limit, limit)
+        huge = (point != self.point) & ~jnp.isnan(self.point)
+        force = jnp.where(huge, jnp.clip(weights * (given - point), -limit, limit), 0)
+        duals = map(jnp.add, progress.duals, self.entry_bounds.duals(force, self.problem.zeros()))
+        # No point of the sets is nearer to a huge entry than its bound.
+        far, near = (jnp.where(huge, jnp.abs(p - held), 0) for p in (given, point))
+        gained = jnp.nan_to_num(norm(jnp.sqrt(weights * (far - near)) * jnp.sqrt(far + near)), nan=jnp.inf)
+        return progress._replace(duals=list(duals), lower_bound=jnp.hypot(progress.lower_bound, gained))

@@ -1,0 +1,55 @@
+"""Use all of a CPU's cores. XLA runs a loop over cache-sized arrays on one, so each gets its own call."""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbap._jax.devices import for_thread
+from jaxbap._jax.platforms import expects_accelerator
+from jaxbap.driver.programs import Program
+from jaxbap.numerics import tree_map
+from jaxbap.sets.base import Nature
+from jaxbap.solvers.auto import Auto
+
+_LEAST_WORK, _MOST_WORK = 1e6, 2e8  # nanoseconds: to be worth a thread, and for an interrupt to wait
+
+
+def thread_count(size: int, program: Program) -> int:
+    """How many threads should share `size` points: 1, unless the call runs at once on a CPU."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not program.on_cpu or expects_accelerator() or jax.device_count() > 1:
+        return 1
+    # A user's function, or one of the paper's solvers, may give LAPACK a batch: see `one_by_one`.
+    foreign = any(c.form.nature is Nature.FOREIGN for c in program.call.structure.constraints)
+    if foreign or not isinstance(program.call.options.solver, Auto):
+        return 1
+    return max(1, min(cores, size, int(size * program.plan.method.time / _LEAST_WORK)))
+
+
+def part_size(size: int, time: float, threads: int, chunk_size: int | None) -> int:
+    """For points that each take `time`."""
+    most = max(chunk_size or _MOST_WORK / time, _LEAST_WORK / time, 1 if chunk_size else 8)
+    return -(-size // (threads * math.ceil(size / (threads * most))))
+
+
+def in_threads(fn: Callable[[Any], Any], data: Any, part: int, threads: int) -> Any:
+    """`fn` on equal parts of a batch, so that it compiles once. The last part may overlap the one before."""
+    data = tree_map(np.asarray, data)
+    size = len(jax.tree.leaves(data)[0])
+
+    def work(start: int) -> Any:
+        first = min(start, size - part)
+        result = fn(tree_map(lambda a: a[first : first + part], data))
+        return tree_map(lambda a: np.asarray(a)[start - first :], result)
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        parts = list(pool.map(for_thread(work), range(0, size, part)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return tree_map(lambda *arrays: np.concatenate(arrays), *parts)

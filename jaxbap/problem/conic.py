@@ -1,0 +1,207 @@
+"""A scaled problem as bounds, one matrix of rows, and second-order cones; and its KKT system."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbap.linalg import band, dense, ldl
+from jaxbap.numerics import any_true, dot, eps, opaque
+from jaxbap.problem.block import Block, Kind, box_support, flatten, unflatten
+from jaxbap.problem.pattern import Pattern, in_row_order
+from jaxbap.problem.presolve import EntryBounds, SingletonRows
+from jaxbap.problem.problem import Constraint, Duals, Problem, Role
+from jaxbap.problem.scaled import ScaledProblem
+from jaxbap.problem.scaling import RowScaling, Scaling
+from jaxbap.sets.each import unsliced_core
+from jaxbap.sets.maps import Reshape, Sparse, apply, dense_matrix
+
+
+class Factor(NamedTuple):
+    """How the KKT system is factorised."""
+
+    name: str = "dense"
+    pattern: Pattern | None = None
+    ordering: band.Ordering | None = None  # if it is banded
+
+
+def with_rows(problem: Problem, scaling: Scaling, factor: Factor, rounding: float) -> Scaling:
+    """With the scaled rows as its factors: a dense matrix, or their entries in the order of the pattern."""
+    pattern, x = factor.pattern, jnp.zeros(problem.layout.size, problem.point.dtype)
+    start = (*scaling.metric.back, Reshape(problem.layout.shape))
+
+    def rows(k: int, c: Constraint, scale: RowScaling) -> Array:
+        gain = c.map(lambda _, gain: jnp.broadcast_to(gain, c.image), scale.gain).ravel()
+        if pattern is None:
+            return c.map(lambda form: dense_matrix(start + form.maps, x)).reshape(-1, x.size) / gain[:, None]
+        terms = pattern.terms[k]
+        i, j = opaque((terms.rows, terms.columns))
+        return terms.values(c, apply(start, x)) * apply(scaling.metric.back, x + 1)[j] / gain[i]
+
+    parts = [rows(k, problem.constraints[k], scaling.rows[k]) for k in in_row_order(problem.constraints)]
+    return scaling._replace(factors=jnp.concatenate([x[:0] if pattern else x[None][:0], *parts]))
+
+
+class Spectral(NamedTuple):
+    """For each cone, a symmetric matrix with the eigenvectors (∓axis, 1) / √2, and one more eigenvalue."""
+
+    axis: Array  # unit vectors
+    minus: Array
+    plus: Array
+    rest: Array
+
+    def vectors(self) -> Array:
+        ones = jnp.ones((len(self.axis), 1), self.axis.dtype)
+        return jnp.stack([jnp.hstack([-self.axis, ones]), jnp.hstack([self.axis, ones])]) * 0.5**0.5
+
+    def mapped(self, fn: Callable[[Array], Array]) -> "Spectral":
+        return Spectral(self.axis, fn(self.minus), fn(self.plus), fn(self.rest))
+
+    def __matmul__(self, v: Array) -> Array:
+        along, t = jnp.sum(self.axis * v[:, :-1], 1), v[:, -1]
+        minus, plus = self.minus * (t - along) / 2, self.plus * (t + along) / 2
+        u = self.rest[:, None] * (v[:, :-1] - along[:, None] * self.axis) + (plus - minus)[:, None] * self.axis
+        return jnp.hstack([u, (plus + minus)[:, None]])
+
+
+class Conic(eqx.Module):
+    """Vectors over the constraints are flat: the bounds if there are any, inequalities, equalities, cones."""
+
+    blocks: tuple[Block, ...]
+    values: Array  # from `with_rows`
+    bounds: EntryBounds | None
+    factor: Factor = eqx.field(static=True)
+
+    def __init__(self, blocks: tuple[Block, ...], values: Array, factor: Factor) -> None:
+        def singletons(block: Block) -> SingletonRows | None:
+            if block.role is not Role.BOUNDS:
+                return None
+            positions = jnp.arange(block.dimension, dtype=values.dtype)
+            entry = None if block.kind is Kind.DIRECT else block.apply(positions).astype(jnp.int32)
+            return SingletonRows(entry, 1, block.set.lower, block.set.upper)
+
+        self.blocks, self.values, self.factor = blocks, values, factor
+        self.bounds = EntryBounds.merged(list(map(singletons, blocks)), blocks[0].dimension)
+
+    @property
+    def A(self) -> Any:
+        if (pattern := self.factor.pattern) is None:
+            return self.values
+        return Sparse(self.values, *opaque([a[: pattern.entries] for a in (pattern.rows, pattern.columns)]), pattern.shape)
+
+    def having(self, *roles: Role) -> list[Block]:
+        return [block for role in roles for block in self.blocks if block.role is role]
+
+    def count(self, role: Role) -> int:
+        if role is Role.BOUNDS:
+            return 0 if self.bounds is None else len(self.bounds.lower)
+        return sum(block.size for block in self.having(role))
+
+    def _flat(self, bounds: Any, parts: Sequence[Array]) -> Array:
+        return flatten([*([] if self.bounds is None else [bounds]), *parts], self.values.dtype)
+
+    def apply(self, x: Array) -> Array:
+        return self._flat(x, [self.A @ x])
+
+    def adjoint(self, y: Array) -> Array:
+        rows = y[self.count(Role.BOUNDS) :]
+        normal = rows @ self.A if self.factor.pattern is None else self.A.T @ rows
+        return normal if self.bounds is None else normal + y[: len(normal)]
+
+    def intervals(self) -> tuple[Array, Array]:
+        """The lower and upper ends for all but the cones."""
+        rows, (_, lower, upper) = self.having(Role.INEQUALITIES, Role.EQUALITIES), self.bounds or (None,) * 3
+        lower = None if self.bounds is None else jnp.minimum(lower, upper)  # see `crossed`
+        return self._flat(lower, [b.set.lower for b in rows]), self._flat(upper, [b.set.upper for b in rows])
+
+    def penalties(self, squared: bool) -> Array | None:
+        """Their weights, which are infinite for a row without that kind of cost. None if all are."""
+
+        def has(block: Block) -> bool:
+            return block.penalty is not None and block.penalty.squared == squared
+
+        rows = self.having(Role.INEQUALITIES, Role.EQUALITIES)
+        weights = [b.penalty.weight if has(b) else jnp.full(b.size, jnp.inf) for b in rows]  # type: ignore[union-attr]
+        return self._flat(jnp.full(self.blocks[0].dimension, jnp.inf), weights) if any(map(has, rows)) else None
+
+    def cone_offsets(self) -> list[Array]:
+        """By block, with a row for each cone: Ax + offset is in it."""
+
+        def offset(block: Block) -> Array:
+            S, zeros = block.set, jnp.zeros(block.shape, self.values.dtype)
+            shifted = zeros if S.offset is None else S.offset / block.spread(S.unit * S.gain)
+            size = block.shape[1 + unsliced_core(S.set)[1]]
+            return jnp.minimum(shifted, 1 / eps(zeros)).reshape(-1, size)  # a ball's radius may be infinite
+
+        return list(map(offset, self.having(Role.CONES)))
+
+    def flat(self, y: Duals) -> Array:
+        forces = [b.adjoint(u) for b, u in zip(self.blocks, y, strict=True) if b.role is Role.BOUNDS]
+        return self._flat(sum(forces), [y[k] for k in in_row_order(self.blocks)])
+
+    def duals(self, flat: Array) -> Duals:
+        """The inverse of `flat`, with zeros for the smooth blocks."""
+        order, n = in_row_order(self.blocks), self.count(Role.BOUNDS)
+        y = [jnp.zeros(block.shape, flat.dtype) for block in self.blocks]
+        y = y if self.bounds is None else self.bounds.duals(flat[:n], y)
+        for k, u in zip(order, unflatten(flat[n:], [self.blocks[k] for k in order]), strict=True):
+            y[k] = u
+        return y
+
+    def support(self, flat: Array) -> Array:
+        """Σ δ*(yᵢ, Cᵢ), with the conjugates of soft rows' costs."""
+        (lower, upper), stiffness = self.intervals(), self.penalties(squared=True)
+        y, cones = jnp.split(flat, [len(lower)])
+        total = box_support(y, lower, upper) - dot(cones, flatten(self.cone_offsets(), flat.dtype))
+        return total if stiffness is None else total + jnp.sum(jnp.where(y != 0, y**2 / (2 * stiffness), 0))
+
+    def kkt(
+        self, H: Array, compliance: Array, weights: Sequence[Spectral] = (), smooth: Sequence[Array] = ()
+    ) -> dense.Solve:
+        """A solver for H dx + Lᵀdy = rx and L dx − E dy = ry, where L is A and then the `smooth` rows.
+
+        E is the `compliance` on linear and smooth rows, and the inverse of the `weights` on cones. There it
+        becomes diagonal with two more rows for each cone.
+        """
+        cones = [k for k in in_row_order(self.blocks) if self.blocks[k].role is Role.CONES]
+        linear, pattern = self.count(Role.INEQUALITIES) + self.count(Role.EQUALITIES), self.factor.pattern
+        vectors, least = [w.vectors() for w in weights], 1 / dense.INACTIVE
+        own = [jnp.broadcast_to(1 / w.rest[:, None], v.shape[1:]) for w, v in zip(weights, vectors, strict=True)]
+        extra = [jnp.stack([1 / jnp.maximum(w.minus - w.rest, least), 1 / jnp.minimum(w.plus - w.rest, -least)]) for w in weights]
+        parts = compliance[:linear], *own, *extra, compliance[linear:]
+        E = flatten(parts, H.dtype)
+        if pattern is None:
+            images = unflatten(self.values[linear:].ravel(), [np.broadcast_to(0, (*a.shape, len(H))) for a in own])
+            rows = [jnp.einsum("sck,ckn->scn", v, L).reshape(-1, len(H)) for v, L in zip(vectors, images, strict=True)]
+            solve = dense.factor(jnp.concatenate([self.values, *rows, *smooth]), H, E, indefinite=bool(cones))
+        else:
+            terms = [pattern.terms[k].rows for k in cones]
+            entries = unflatten(self.values[len(self.values) - sum(map(len, terms)) :], terms)
+            rows = [v.reshape(2, -1)[:, opaque(i)] * a for v, i, a in zip(vectors, terms, entries, strict=True)]
+            values = flatten([self.values, *rows, *smooth], H.dtype)
+            if self.factor.ordering is None:
+                solve = ldl.factor(pattern.tables, values, H, E)
+            else:
+                solve = band.factor(self.factor.ordering, pattern.rows, pattern.columns, values, H, E)
+
+        def with_cones(rx: Array, ry: Array) -> tuple[Array, Array]:
+            first, *r, last = unflatten(ry, [parts[0], *own, parts[-1]])
+            along = [jnp.sum(v * u, -1) for v, u in zip(vectors, r, strict=True)]
+            dx, dy = solve(rx, flatten([first, *r, *along, last], H.dtype))
+            first, *dys, last = unflatten(dy, parts)
+            dys = [dys[k] + jnp.sum(v * dys[len(own) + k][..., None], 0) for k, v in enumerate(vectors)]
+            return dx, flatten([first, *dys, last], H.dtype)
+
+        return with_cones if cones else solve
+
+    def crossed(self, problem: ScaledProblem) -> tuple[Duals, Array, Array] | None:
+        """As `Solver.ray`, for a lower bound of one set above an upper bound of another."""
+        if sum(map(len, self.having(Role.BOUNDS))) < 2 or self.bounds is None:
+            return None
+        gap = jnp.maximum(self.bounds.lower - self.bounds.upper, 0)
+        gap = jnp.where(gap > problem.tolerance.at(jnp.abs(self.bounds.upper)) / 4, gap, 0)
+        up, down = (self.bounds.duals(sign * gap, problem.zeros()) for sign in (1, -1))
+        return [u + v for u, v in zip(up, down, strict=True)], -dot(gap, gap), any_true(gap > 0)

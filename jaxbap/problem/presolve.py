@@ -1,0 +1,132 @@
+"""The bounds on single entries that the sets imply, and the huge entries of a point that those hold.
+
+A projection does not move when a normal shrinks. So such an entry, a masked score for instance, is clipped to
+the scale of the others, and the answer is exact if the entry then ends on its bound.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbap.numerics import any_in_batch, any_true, nonzero
+from jaxbap.problem.problem import Constraint, Duals, Problem
+from jaxbap.sets.base import Form, Nature
+from jaxbap.sets.entrywise import Bounds
+from jaxbap.sets.maps import Function, Map, Matrix, Sliced, Sparse, apply, is_dense, unsliced
+
+HUGE = 100.0  # an entry is huge if it is this many times farther beyond its bound than the others are large
+_CLIP = 4.0  # it is left this many times their size beyond, which the other duals rarely outweigh
+_MOST_COMPARED = 2**14  # pairs of a row and an entry. Comparing them needs no scatter, and so fits one kernel.
+
+
+class SingletonRows(NamedTuple):
+    """A constraint's rows that have a single entry, as bounds on that entry. The others bound nothing."""
+
+    entry: Array | None  # None if row i of each member is entry i
+    coefficient: Any
+    lower: Array
+    upper: Array
+
+    def at(self, values: Array) -> Array:
+        """For each row, the value at its entry."""
+        return values.reshape(self.lower.shape[1:]) if self.entry is None else values[self.entry]
+
+    def largest(self, values: Array, n: int, least: float = -jnp.inf) -> Array:
+        """For each entry, the largest of the values of its rows."""
+        if self.entry is None:
+            return values.max(0).ravel()
+        if n * values.size > _MOST_COMPARED:
+            return jnp.full(n, least, values.dtype).at[self.entry].max(values)
+        own = self.entry.ravel() == jnp.arange(n)[:, None]
+        return jnp.max(jnp.where(own, values.ravel(), least), 1, initial=least)
+
+
+def _pattern(stage: Map) -> Map:
+    if not isinstance(stage, Matrix):
+        return Sliced(_pattern(stage.stage)) if isinstance(stage, Sliced) else stage
+    A = stage.A
+    if isinstance(A, Sparse):
+        return Matrix(Sparse((A.data != 0).astype(A.data.dtype), A.rows, A.columns, A.shape))
+    return Matrix((A != 0).astype(A.dtype))
+
+
+def _singletons(c: Constraint, ones: Array) -> SingletonRows | None:
+    def member(form: Form) -> SingletonRows:
+        core = Bounds.non_negative(ones.dtype) if simplex else form.core
+        offset = jnp.zeros(c.image, ones.dtype) if form.offset is None else form.offset
+        lower, upper = core.lower - offset, core.upper - offset
+        if not form.maps:
+            return SingletonRows(None, ones, lower, upper)
+
+        def found() -> SingletonRows:
+            pattern = tuple(map(_pattern, form.maps))
+            single, a = apply(pattern, ones) == 1, apply(form.maps, ones)
+            entry = apply(pattern, jnp.arange(ones.size, dtype=ones.dtype).reshape(ones.shape)) * single
+            low, high = (jnp.where(a > 0, u, v) / nonzero(a) for u, v in ((lower, upper), (upper, lower)))
+            low, high = jnp.where(single, low, -jnp.inf), jnp.where(single, high, jnp.inf)
+            return SingletonRows(entry.astype(jnp.int32), a, low, high)
+
+        last = form.maps[-1]
+        if len(form.maps) > 1 or not is_dense(last) or ones.size < 2:
+            return found()
+        # Most dense matrices show at a glance that they have no such row.
+        none = SingletonRows(jnp.zeros(c.image, jnp.int32), 0 * offset, 0 * offset - jnp.inf, 0 * offset + jnp.inf)
+        return lax.cond(any_in_batch(any_true(last.A[..., :2] == 0)), found, lambda: none)  # type: ignore[attr-defined]
+
+    simplex = c.splits and c.form.nature is Nature.FACETED
+    functions = any(isinstance(unsliced(stage), Function) for stage in c.form.maps)
+    distinct = not c.form.maps or ones.size <= 2 ** jnp.finfo(ones.dtype).nmant  # positions pass through floats
+    bounds = simplex or isinstance(c.form.core, Bounds)
+    return c.map(member) if bounds and distinct and not functions and c.form.penalty is None else None
+
+
+class EntryBounds(NamedTuple):
+    rows: list[SingletonRows | None]  # by constraint
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def merged(cls, rows: list[SingletonRows | None], n: int) -> "EntryBounds | None":
+        """None if there are none."""
+        if not (given := list(filter(None, rows))):
+            return None
+        lower = jnp.stack([r.largest(r.lower, n) for r in given]).max(0)
+        return cls(rows, lower, -jnp.stack([r.largest(-r.upper, n) for r in given]).max(0))
+
+    @classmethod
+    def of(cls, problem: Problem) -> "EntryBounds | None":
+        ones = jnp.ones(problem.layout.shape, problem.point.dtype)
+        return cls.merged([_singletons(c, ones) for c in problem.constraints], ones.size)
+
+    def held(self, point: Array) -> Array:
+        """Where each entry is if its bounds hold it."""
+        return jnp.where(point < self.lower, self.lower, jnp.where(point > self.upper, self.upper, point))
+
+    def clipped(self, point: Array, solution_scale: Array, margin: Array) -> Array:
+        """The point with its huge entries clipped. `margin`, at least 1, multiplies the others' size."""
+        inside = self.held(point)
+        excess = jnp.abs(point - inside)
+        size = jnp.maximum(
+            jnp.maximum(jnp.abs(inside).max(), solution_scale), jnp.where(jnp.isinf(excess.min()), 1, excess.min())
+        )
+        size = margin * jnp.where(size > 0, size, jnp.where(excess > 0, excess, jnp.inf).min().clip(max=1))
+        cap = _CLIP * jnp.maximum(size, jnp.where(excess <= HUGE * size, excess, 0).max())
+        return jnp.where(
+            excess > jnp.maximum(cap, HUGE * size), inside + jnp.sign(point - inside) * cap, point
+        )
+
+    def duals(self, force: Array, zeros: Duals) -> Duals:
+        """Those that make up the `force` on each entry. The first row that holds the entry takes it."""
+        duals = []
+        for r, none in zip(self.rows, zeros, strict=True):
+            if r is None:
+                duals.append(none)
+                continue
+            pull = r.at(force)
+            holds = ((pull < 0) & (r.lower == r.at(self.lower))) | ((pull > 0) & (r.upper == r.at(self.upper)))
+            rank = jnp.where(holds, jnp.arange(holds.size, 0, -1, jnp.int32).reshape(holds.shape), 0)
+            first = r.largest(rank, len(force), 0)
+            duals.append(jnp.where(holds & (rank == r.at(first)), pull / r.coefficient, 0).reshape(none.shape))
+            force = jnp.where(first > 0, 0, force)
+        return duals

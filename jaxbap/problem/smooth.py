@@ -1,0 +1,132 @@
+"""A block of smooth inequalities f(x) ≤ 0, as the methods that use curvature see it."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbap.numerics import dot, eps, map_stacked, nonzero
+from jaxbap.problem.block import Block, Rescaled
+
+
+class Expansion(NamedTuple):
+    """To second order. H is the Hessian of multipliers · f, or its diagonal."""
+
+    values: Array
+    rows: Array
+    H: Array
+    pull: Any = 0.0  # what H adds to the gradient at x, if it was taken elsewhere
+    own: Any = None  # for `followed`
+
+
+class Followed(NamedTuple):
+    anchor: Any = None
+    error: Any = 0.0  # that the step's length does not show; NaN if f is not convex
+
+
+class SmoothBlock(eqx.Module):
+    """An anchor is the point at which f is linearised, if that cannot always be x."""
+
+    block: Block
+
+    @property
+    @abc.abstractmethod
+    def count(self) -> int:
+        """The number of inequalities."""
+
+    @abc.abstractmethod
+    def expansion(self, x: Array, anchor: Any, multipliers: Array) -> Expansion: ...
+
+    @abc.abstractmethod
+    def tangent(self, x: Array, anchor: Any, multipliers: Array) -> tuple[Array, Array]:
+        """The duals and the support of the tangent halfspaces."""
+
+    @abc.abstractmethod
+    def multipliers(self, x: Array, anchor: Any, y: Array) -> Array:
+        """Those that come nearest to giving the duals y."""
+
+    def anchored(self, x: Array, warm: bool) -> tuple[Any, Any]:
+        """The first anchor, and how far it is from x."""
+        return None, 0.0
+
+    def followed(
+        self, anchor: Any, expansion: Expansion, dx: Array, t: Array, multipliers: Array, new: Array
+    ) -> Followed:
+        """After the step t · dx, which leads to `new` multipliers."""
+        return Followed()
+
+    def settled(self, x: Array, anchor: Any, y: Array) -> tuple[Array, Array]:
+        """The x and the duals to report, given those of `tangent`."""
+        return x, y
+
+
+class Quadrics(SmoothBlock):
+    """f = (vᵀQv − level²) / (2 · level) for each member, with v = Lx − center.
+
+    Q's largest diagonal entry is 1, so that f is about the distance from the boundary.
+    """
+
+    Q: Array  # matrices, or diagonals
+    center: Array
+    level: Array
+    hessians: Array  # LᵀQL, or its diagonal
+
+    def __init__(self, block: Block) -> None:
+        zeros = jnp.zeros(block.shape, block.lipschitz.dtype)
+
+        def scaled(S: Rescaled, zeros: Array) -> tuple[Array, Array, Array]:
+            Q, center, level = S.set._quadric(zeros)  # type: ignore[attr-defined]
+            gain, offset = (S.gain + zeros).ravel(), zeros if S.offset is None else S.offset
+            Q = Q * gain * (gain if Q.ndim == 1 else gain[:, None])
+            top = nonzero(jnp.max(Q if Q.ndim == 1 else jnp.diag(Q)))
+            return Q / top, (center - offset).ravel() / (S.unit * gain), level / (S.unit * jnp.sqrt(top))
+
+        self.block = block
+        self.Q, self.center, level = map_stacked(scaled, len(block), block.set, zeros)
+        self.level = level.clip(eps(level) ** 2, eps(level) ** -2)  # a radius may be 0 or infinite
+        if self.Q.ndim == 2 and not block.mixes:
+            self.hessians = block.normals(self.Q.reshape(block.shape))
+        else:
+            identity = jnp.eye(block.dimension, dtype=zeros.dtype)
+            self.hessians = jax.vmap(lambda e: block.normals(self.times_Q(block.apply(e))), out_axes=1)(
+                identity
+            )
+
+    @property
+    def count(self) -> int:
+        return len(self.block)
+
+    def times_Q(self, v: Array) -> Array:
+        v = v.reshape(len(v), -1)
+        return (self.Q * v if self.Q.ndim == 2 else jnp.einsum("mi,mij->mj", v, self.Q)).reshape(
+            self.block.shape
+        )
+
+    def _at(self, x: Array) -> tuple[Array, Array]:
+        """f, and its gradient in Lx."""
+        v = self.block.apply(x) - self.center.reshape(self.block.shape)
+        gradient = self.times_Q(v) * self.block.spread(1 / self.level)
+        return (self.block.by_member(v * gradient) - self.level) / 2, gradient
+
+    def bend(self, x: Array, force: Array) -> Array:
+        """The multiple of Q that is the curvature at x, under duals of this length."""
+        slope = jnp.sqrt(self.block.by_member(self._at(x)[1] ** 2)) * self.level
+        return force / jnp.maximum(slope, eps(x))
+
+    def expansion(self, x: Array, anchor: None, multipliers: Array) -> Expansion:
+        f, gradient = self._at(x)
+        return Expansion(
+            f, self.block.normals(gradient), jnp.tensordot(multipliers / self.level, self.hessians, 1)
+        )
+
+    def tangent(self, x: Array, anchor: None, multipliers: Array) -> tuple[Array, Array]:
+        f, gradient = self._at(x)
+        y = self.block.spread(multipliers) * gradient
+        return y, dot(y, self.block.apply(x)) - dot(multipliers, f)
+
+    def multipliers(self, x: Array, anchor: None, y: Array) -> Array:
+        gradient = self._at(x)[1]
+        return self.block.by_member(y * gradient) / nonzero(self.block.by_member(gradient**2))

@@ -1,0 +1,213 @@
+"""All that is known of a problem before any value is: its shapes, and the pattern of its rows."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxbap.cache import cached
+from jaxbap.inputs import Layout, is_per_point, is_readable, point_shape
+from jaxbap.linalg import dense
+from jaxbap.numerics import precise, replaced, tree_map
+from jaxbap.problem.pattern import Pattern, Terms, Unknown, in_row_order
+from jaxbap.problem.problem import Constraint, Problem, Role
+from jaxbap.problem.resolve import signature
+from jaxbap.problem.stacks import Stack, matrices_of
+from jaxbap.sets.balls import Ellipsoid
+from jaxbap.sets.base import Nature
+from jaxbap.sets.composite import Preimage, Wrapper
+from jaxbap.sets.inequalities import Inequalities
+from jaxbap.sets.linear import Affine, Halfspaces, Polyhedron
+from jaxbap.sets.maps import Function, Map, Maps, Matrix, Sparse, is_dense, unsliced
+
+_LEAST_ENTRIES = 2**10  # of a dense matrix of rows, below which no sparse factor is quicker
+_MOST_DENSITY = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    key: Hashable
+    problem: Problem = dataclasses.field(compare=False)  # with shapes in place of arrays
+    pieces: tuple[Constraint, ...] = dataclasses.field(compare=False)  # likewise
+    differentiable: bool = dataclasses.field(compare=False)  # a user's projection is not, if it calls the host
+    pattern: Pattern | None = None
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        return self.problem.constraints
+
+    @property
+    def n(self) -> int:
+        return self.problem.layout.size
+
+    @property
+    def duals(self) -> int:
+        return sum(c.size for c in self.constraints)
+
+    @property
+    def weights(self) -> bool:
+        return self.problem.metric is not None and self.problem.metric.ndim == 1
+
+    @property
+    def matrix_metric(self) -> bool:
+        return self.problem.metric is not None and self.problem.metric.ndim == 2
+
+    @property
+    def soft(self) -> bool:
+        return any(c.form.penalty is not None for c in self.constraints)
+
+    @property
+    def polyhedral(self) -> bool:
+        return all(c.role <= Role.EQUALITIES for c in self.pieces)
+
+    def count(self, role: Role) -> int:
+        """The entries of the pieces with this role."""
+        return sum(c.size for c in self.pieces if c.role is role)
+
+    @functools.cached_property
+    def _smooth(self) -> list[Constraint]:
+        return [c for c in self.pieces if c.role is Role.SMOOTH]
+
+    @property
+    def formulas(self) -> bool:
+        return any(isinstance(c.form.core, Inequalities) for c in self._smooth)
+
+    @property
+    def smooth(self) -> int:
+        """The number of smooth inequalities."""
+        return sum(len(c) * (c.form.core.fn.result.size if isinstance(c.form.core, Inequalities) else 1) for c in self._smooth)
+
+    @property
+    def kkt_rows(self) -> int:
+        cones = sum(c.size + 2 * c.size // c.slice_shape[0] for c in self.pieces if c.role is Role.CONES)
+        return self.count(Role.INEQUALITIES) + self.count(Role.EQUALITIES) + cones + self.smooth
+
+    def _has_diagonal_hessian(self, c: Constraint) -> bool:
+        core = c.form.core
+        if isinstance(core, Inequalities):
+            return core.separable and not c.mixes
+        return not c.mixes and not (isinstance(core, Ellipsoid) and core.Q.ndim > 2)
+
+    @property
+    def dense_hessian(self) -> bool:
+        return self.matrix_metric or not all(map(self._has_diagonal_hessian, self._smooth))
+
+    @property
+    def hessian_entries(self) -> int:
+        return sum(len(c) * self.n ** (1 if self._has_diagonal_hessian(c) else 2) for c in self._smooth)
+
+    @property
+    def factorisable(self) -> bool:
+        """Whether the KKT system has a factor that fits in memory, on any device."""
+        if self.count(Role.OTHER) or self.hessian_entries > dense.MOST_ENTRIES:
+            return False
+        if dense.fits(self.kkt_rows + self.n * self.dense_hessian, self.n):
+            return True
+        return self.pattern is not None and bool(self.pattern.elimination or self.pattern.bands)
+
+    def map_entries(self, c: Constraint) -> int:
+        """About the work of a product with a constraint's maps."""
+        matrices = [stage.A for stage in map(unsliced, c.form.maps) if isinstance(stage, Matrix)]
+        return c.size * len(c.form.maps) + sum(math.prod((A.data if isinstance(A, Sparse) else A).shape) for A in matrices)
+
+
+def _shape(leaf: Any) -> Any:
+    array = leaf.value if is_per_point(leaf) else leaf
+    return jax.ShapeDtypeStruct(point_shape(leaf), jax.dtypes.canonicalize_dtype(array.dtype)) if eqx.is_array(array) else leaf
+
+
+def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout, sparse: bool) -> Structure:
+    """Raises if the sets do not fit the point. The pattern is looked for only if `sparse`."""
+    key = signature(tree_map(lambda a: np.broadcast_to(np.zeros((), a.value.dtype), point_shape(a)) if is_per_point(a) else a, (stacks, metric), is_leaf=is_per_point)), layout
+
+    @precise
+    def shapes() -> Structure:
+        def build(stacks: Any, metric: Any) -> Any:
+            point = layout.restore(jax.numpy.zeros(layout.size, layout.dtype))
+            problem = Problem.of(point, stacks, metric, None, layout)
+            return problem, problem.in_pieces().constraints
+
+        problem, pieces = eqx.filter_eval_shape(build, *tree_map(_shape, (stacks, metric), is_leaf=is_per_point))
+        return Structure(key, problem, pieces, all(map(_is_differentiable, problem.constraints)))
+
+    structure = cached(("structure", key, jax.enable_x64.value), (), shapes)
+    entries = structure.kkt_rows * structure.n
+    given = sum(stage.A.size for c in structure.pieces for stage in c.form.maps if is_dense(stage))
+    conic = not structure.count(Role.OTHER) and not structure.dense_hessian
+    if not sparse or not conic or entries < _LEAST_ENTRIES or given > _MOST_DENSITY * entries:
+        return structure
+    matrices = [jax.tree.leaves(each, is_per_point) for each in matrices_of(stacks)]
+    functions = any(isinstance(unsliced(stage), Function) for c in structure.pieces for stage in c.form.maps)
+    decisive = [a if eqx.is_array(a) and is_readable(a) and (functions or a.dtype.kind in "iu") else None for a in jax.tree.leaves(matrices, is_per_point)]
+    return cached(("pattern", key), decisive, lambda: dataclasses.replace(structure, pattern=_pattern(structure, stacks)))
+
+
+def _is_differentiable(c: Constraint) -> bool:
+    if c.form.nature is not Nature.FOREIGN:
+        return True
+    z = jax.ShapeDtypeStruct((len(c), *c.image), np.float32)
+    try:
+        eqx.filter_eval_shape(lambda c, z: jax.jvp(lambda z: c.map(lambda form, z: form.core._project(z), z), (z,), (z,)), c, z)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _pattern(structure: Structure, stacks: tuple[Stack, ...]) -> Pattern | None:
+    given = {stack.indices: jax.tree.leaves(m, is_per_point) for stack, m in zip(stacks, matrices_of(stacks), strict=True)}
+
+    def member_maps(c: Constraint, k: int) -> Maps:
+        """With the indices and the functions' constants of member k. The maps hold a set's `_matrices` in order."""
+        leaves = iter(given[c.owners])
+
+        def of_stage(stage: Map) -> Map:
+            def leaf(like: Any) -> Any:
+                value = next(leaves, None)
+                if like.dtype.kind == "f" and not isinstance(unsliced(stage), Function):
+                    return jax.ShapeDtypeStruct(like.shape[1:], like.dtype)
+                return value if len(c) == 1 or not is_readable(value) else np.asarray(value)[k]
+
+            return tree_map(leaf, stage)
+
+        return tuple(map(of_stage, c.form.maps))
+
+    try:
+        rows = {k: structure.pieces[k] for k in in_row_order(structure.pieces)}
+        terms = {k: Terms.of([member_maps(c, i) for i in range(len(c))], structure.problem.layout.shape) for k, c in rows.items()}
+    except Unknown:
+        return None
+    if structure.smooth * structure.n > dense.MOST_ENTRIES:
+        return None
+    return Pattern(terms, structure.pieces, structure.smooth, structure.n)
+
+
+def sparsified(stack: Stack) -> Stack:
+    """With each known matrix that is mostly zero as a sparse one."""
+
+    def converted(convex_set: Any) -> Any:
+        if isinstance(convex_set, Wrapper):
+            convex_set = replaced(convex_set, set=converted(convex_set.set))
+        A = convex_set.A if isinstance(convex_set, Preimage | Affine | Halfspaces | Polyhedron) else None
+        values = A.value if is_per_point(A) else A
+        if not eqx.is_array(values) or not is_readable(values) or not values.size:
+            return convex_set
+        lead = is_per_point(A) + (len(stack) > 1)
+        if values.ndim < lead + 2 or math.prod(values.shape[lead:]) < _LEAST_ENTRIES:
+            return convex_set
+        values = np.asarray(values).reshape(*values.shape[: lead + 1], -1)
+        sample = values[(0,) * lead][:: 1 + values.shape[-2] // 16, :4096]
+        if np.count_nonzero(sample) > 2 * _MOST_DENSITY * sample.size:
+            return convex_set
+        rows, columns = np.int32(np.nonzero((values != 0).any(tuple(range(lead)))))
+        if len(rows) > _MOST_DENSITY / 2 * math.prod(values.shape[lead:]):
+            return convex_set
+        data = values[..., rows, columns]
+        rows, columns = (np.broadcast_to(a, (len(stack),) * (len(stack) > 1) + a.shape) for a in (rows, columns))
+        return replaced(convex_set, A=Sparse(replaced(A, value=data) if is_per_point(A) else data, rows, columns, values.shape[lead:]))
+
+    return replaced(stack, set=converted(stack.set))
