@@ -1,4 +1,4 @@
-"""Files that commit 0b813a5 wrote load whole, and work."""
+"""Files that earlier versions wrote load whole, and work."""
 
 import dataclasses
 import pickle
@@ -11,15 +11,36 @@ import optax
 import pytest
 
 import jaxbap as bap
+from jaxbap.solvers.base import Solver
 from tests.helpers import full
 from tests.stored import write
-from tests.stored.write import HERE, PAIR, POINT, POINTS
+from tests.stored.write import PAIR, POINT, POINTS, VERSIONS, path
 
 EXACT = np.array([[0.6, 0, 0.4], [0, 0.6, 0.4]])  # the projections of POINTS onto PAIR
+every_version = pytest.mark.parametrize("version", VERSIONS)
 
 
-def load(name):
-    return pickle.loads((HERE / f"{name}.pickle").read_bytes())
+def cases(names, quick):
+    """Each version with each of its names. Those not in `quick` run only with --full."""
+    return pytest.mark.parametrize(
+        ("version", "name"), [(v, n) if n in quick else full(v, n) for v in VERSIONS for n in names(v)]
+    )
+
+
+def load(version, name):
+    return pickle.loads(path(version, f"{name}.pickle").read_bytes())
+
+
+def restore(version, name, like):
+    """A checkpoint, read to its last byte."""
+    with path(version, f"{name}.eqx").open("rb") as file:
+        tree = eqx.tree_deserialise_leaves(file, like)
+        assert not file.read()
+    return tree
+
+
+def assert_close(tree, other):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=3e-6), tree, other)
 
 
 def assert_same(loaded, fresh):
@@ -34,33 +55,40 @@ def assert_same(loaded, fresh):
         np.testing.assert_equal(*(np.asarray(a) if eqx.is_array(a) else a for a in (loaded, fresh)))
 
 
-def test_sets_and_solvers_load_whole():
-    sets = write.sets()
-    assert load("sets").keys() == sets.keys() and load("solvers").keys() == write.solvers().keys()
-    for name, (loaded, _) in load("sets").items():
+@every_version
+def test_sets_and_solvers_load_whole(version):
+    sets = write.sets(version)
+    assert (
+        load(version, "sets").keys() == sets.keys()
+        and load(version, "solvers").keys() == write.solvers().keys()
+    )
+    for name, (loaded, _) in load(version, "sets").items():
         assert_same(loaded, sets[name][0])
-    for name, loaded in load("solvers").items():
+    for name, loaded in load(version, "solvers").items():
         assert_same(loaded, write.solvers()[name])
 
 
-QUICK = ("affine-scipy", "custom", "on-mask", "per-point")
+def test_every_public_set_and_solver_is_stored():
+    stored = [each for each, _ in load(2, "sets").values()] + list(load(2, "solvers").values())
+    public = [kind for name in bap.__all__ if isinstance(kind := getattr(bap, name), type)]
+    kinds = {kind for kind in public if issubclass(kind, bap.ConvexSet | Solver)}
+    assert kinds - set(map(type, stored)) == {bap.ConvexSet}
 
 
-@pytest.mark.parametrize("name", [name if name in QUICK else full(name) for name in load("sets")])
-def test_a_set_projects_as_it_did(name):
-    loaded, before = load("sets")[name]
-    point = write.sets()[name][1]
-    now = write.project(loaded, point)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=3e-6), now, before)
+@cases(write.sets, quick=("affine-scipy", "custom", "on-mask", "per-point"))
+def test_a_set_projects_as_it_did(version, name):
+    loaded, before = load(version, "sets")[name]
+    assert_close(write.project(loaded, write.sets(version)[name][1]), before)
 
 
-@pytest.mark.parametrize("name", [name if name == "dykstra" else full(name) for name in load("solvers")])
-def test_a_solver_solves(name, strict):
-    np.testing.assert_allclose(bap.project(POINT, PAIR, load("solvers")[name]), EXACT[0], atol=3e-6)
+@cases(lambda _: write.solvers(), quick=("dykstra",))
+def test_a_solver_solves(version, name, strict):
+    np.testing.assert_allclose(bap.project(POINT, PAIR, load(version, "solvers")[name]), EXACT[0], atol=3e-6)
 
 
-def test_solutions_are_readable_and_start_new_solves(strict):
-    one, batch = load("solutions")
+@every_version
+def test_solutions_are_readable_and_start_new_solves(version, strict):
+    one, batch = load(version, "solutions")
     assert "CONVERGED" in repr(one) and "2 CONVERGED" in repr(batch)
     np.testing.assert_allclose(batch.x, EXACT, atol=3e-6)
     np.testing.assert_allclose(one.x + one.duals[0] + one.duals[1], POINT, atol=1e-9)
@@ -73,35 +101,70 @@ def test_solutions_are_readable_and_start_new_solves(strict):
     assert max(warm[0].steps, warm[1].steps[0]) < cold.steps
 
 
+def test_a_solution_loads_from_a_checkpoint():
+    solution = restore(2, "solution", eqx.filter_eval_shape(lambda: bap.solve(POINT, PAIR)))
+    assert solution.converged
+    assert_close((solution.x, solution.duals), (EXACT[0], load(2, "solutions")[0].duals))
+
+
+@pytest.mark.full
+def test_a_trace_loads():
+    assert_close(load(2, "trace"), bap.trace(POINT, PAIR, bap.Dykstra(), steps=3))
+
+
+@every_version
 @pytest.mark.parametrize("name", ["fixed", "trainable", "jitted"])
-def test_a_pickled_model_goes_on_with_its_optimiser_state(name):
-    model, state, output = load("models")[name]
+def test_a_pickled_model_goes_on_with_its_optimiser_state(version, name):
+    model, state, output = load(version, "models")[name]
     np.testing.assert_allclose(model(POINT), output, atol=3e-6)
     updates, _ = optax.adam(0.1).update(jax.tree.map(jnp.ones_like, model), state)
-    assert len(jax.tree.leaves(eqx.apply_updates(model, updates))) == (4 if name == "fixed" else 10)
+    fixed = name == "fixed" or (name == "jitted" and version > 1)
+    assert len(jax.tree.leaves(eqx.apply_updates(model, updates))) == (4 if fixed else 10)
     if name == "fixed":
         assert jax.tree.structure(model) == jax.tree.structure(write.model(1))
 
 
+def test_a_pickled_trainable_layer_keeps_its_pins():
+    layer = load(2, "models")["trainable"][0].layers[1]
+    box, fixed, plane = jax.tree.map(lambda leaf: leaf + 0.25, layer).sets
+    np.testing.assert_array_equal(box.upper, [0.75, np.inf, np.inf])
+    np.testing.assert_array_equal(fixed.mask, [0, 0, 1])
+    assert plane.b == 1.5
+
+
+@every_version
 @pytest.mark.parametrize("name", write.LAYERS)
 @pytest.mark.parametrize("build", [lambda make: make(), eqx.filter_eval_shape], ids=["eager", "shapes"])
-def test_a_checkpoint_loads_to_its_last_byte(name, build, strict):
-    with (HERE / f"{name}.eqx").open("rb") as file:
-        model = eqx.tree_deserialise_leaves(file, build(lambda: write.model(1, **write.LAYERS[name])))
-        assert not file.read()
-    np.testing.assert_allclose(model(POINT), load("models")[name][2], atol=3e-6)
+def test_a_checkpoint_loads_to_its_last_byte(version, name, build, strict):
+    model = restore(version, name, build(lambda: write.model(1, **write.LAYERS[name])))
+    assert_close(model(POINT), load(version, "models")[name][2])
 
 
 def test_a_checkpoint_with_sets_that_jit_made_weights_loads_as_trainable():
-    model = eqx.tree_deserialise_leaves(HERE / "jitted.eqx", write.model(1, trainable=True))
+    model = restore(1, "jitted", write.model(1, trainable=True))
     model = eqx.tree_at(lambda m: m.layers[1], model, bap.Projection(model.layers[1].sets, max_steps=5000))
     assert len(jax.tree.leaves(model)) == 4
-    np.testing.assert_allclose(model(POINT), load("models")["jitted"][2], atol=3e-6)
+    assert_close(model(POINT), load(1, "models")["jitted"][2])
 
 
-def test_constrain_goes_on_from_its_state(strict):
-    (params, pickled), optimiser = load("constrain"), write.optimiser()
-    state = eqx.tree_deserialise_leaves(HERE / "constrain.eqx", optimiser.init(params))
-    assert eqx.tree_equal(state, pickled)
-    updates, _ = optimiser.update(params - POINT, state, params)
-    np.testing.assert_allclose(params + updates, EXACT[0], atol=3e-6)
+def test_a_later_checkpoint_of_a_model_built_under_jit_loads_as_fixed():
+    assert_close(restore(2, "jitted", write.model(1))(POINT), load(2, "models")["jitted"][2])
+
+
+@pytest.mark.full
+def test_an_ensemble_keeps_its_sealed_sets():
+    pickled, before = load(2, "ensemble")
+    for members in (pickled, restore(2, "ensemble", write.ensemble([5.0, 6.0]))):
+        assert len(jax.tree.leaves(eqx.filter(members, eqx.is_inexact_array))) == 4
+        assert_close(write.outputs(members), before)
+
+
+@cases(write.optimisers, quick=("constrain",))
+def test_an_optimiser_goes_on_from_its_state(version, name):
+    params, pickled, *following = load(version, name)
+    optimiser, _, target = write.optimisers(version)[name]
+    assert eqx.tree_equal(restore(version, name, optimiser.init(params)), pickled)
+    with jax.numpy_dtype_promotion("strict" if "constrain" in name else "standard"):  # Adam promotes
+        params, state = write.step(optimiser, target, params, pickled)
+    assert_close(params, following[0] if following else EXACT[0])
+    assert jax.tree.map(jnp.shape, state) == jax.tree.map(jnp.shape, pickled)

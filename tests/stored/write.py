@@ -1,10 +1,12 @@
-"""What users may have stored. The files beside this one were written by commit 0b813a5, and must stay so.
+"""What users may have stored. Commit 0b813a5 wrote the files in v1/, and 6c9683f those in v2/.
 
-To write them again, run this file with a checkout of that commit as PYTHONPATH.
+They must stay so. To write a version again, run this file with its number as the argument and a checkout of
+its commit as PYTHONPATH.
 """
 
 import operator
 import pickle
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.sparse
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR
 
 import jaxbap as bap
 
@@ -22,10 +24,17 @@ A = np.array([[1.0, 2.0, 0.0], [0.0, -1.0, 1.0]])
 POINT, MATRIX = np.array([2.0, -1.0, 0.5]), np.array([[1.0, 2.0], [2.0, -1.0]])
 POINTS = np.stack([POINT, -POINT])
 PAIR = (bap.Box(0, 0.6), bap.Hyperplane(np.ones(3), 1))
+WAVE = POINT + 1j * POINT[::-1]
+TREE = {"b": POINT, "w": MATRIX}
+VERSIONS = (1, 2)
 LAYERS = {"fixed": {}, "trainable": {"trainable": True}}
 
 
-def sets():
+def path(version, name):
+    return HERE / f"v{version}" / name
+
+
+def sets(version):
     """By name, each set with a point that it fits."""
     of_vectors = {
         "affine": bap.Affine(A, [1, 0]),
@@ -51,11 +60,28 @@ def sets():
         "simplex": bap.Simplex(2),
     }
     of_matrices = {"nuclear": bap.NuclearBall(), "psd": bap.PSDCone(0.1), "spectral": bap.SpectralBall(2)}
-    return {
+    first = {
         **{name: (each, POINT) for name, each in of_vectors.items()},
         **{name: (each, MATRIX) for name, each in of_matrices.items()},
-        "on-leaf": (bap.On(operator.itemgetter("w"), bap.Ball()), {"b": POINT, "w": MATRIX}),
+        "on-leaf": (bap.On(operator.itemgetter("w"), bap.Ball()), TREE),
         "per-point": (bap.Ball(bap.PerPoint([1, 2])), POINTS),
+    }
+    if version == 1:
+        return first
+    return first | {
+        "complex-affine": (bap.Affine(A + 1j * A[::-1], [1, 1j]), WAVE),
+        "complex-ball": (bap.Ball(0.5, 1j), WAVE),
+        "complex-preimage": (bap.Preimage(scipy.sparse.csr_array(1j * A), bap.Ball()), POINT),
+        "each": (bap.Each(bap.Ball(), axis=1), MATRIX),
+        "exponential": (bap.ExponentialCone(), POINT),
+        "group": (bap.GroupBall(1.5, axis=0), MATRIX),
+        "per-point-matrix": (bap.Halfspaces(bap.PerPoint([A, 2 * A]), -1), POINTS),
+        "polyhedron-bcsr": (bap.Polyhedron(BCSR.fromdense(A), [1, -np.inf], [2, 0]), POINT),
+        "power": (bap.PowerCone(0.3), POINT),
+        "soft": (bap.Soft(bap.Halfspaces(A, [-1, 0]), [0.1, 0.2]), POINT),
+        "soft-squared": (bap.Soft(bap.Ball(), 2, squared=True), POINT),
+        "sublevel": (bap.Sublevel(jax.nn.logsumexp), POINT),
+        "sublevel-start": (bap.Sublevel(operator.sub, 0.25, start=0.1), POINT),
     }
 
 
@@ -89,35 +115,88 @@ def model(seed, **options):
     return eqx.nn.Sequential([eqx.nn.Linear(3, 3, key=first), layer, eqx.nn.Linear(3, 2, key=last)])
 
 
-def optimiser():
-    return optax.chain(optax.sgd(0.5), bap.optax.constrain(PAIR))
+def ensemble(radii):
+    """A model for each radius, which its layer holds sealed."""
+
+    def member(radius):
+        first, last = jax.random.split(jax.random.key(0))
+        layer = bap.Projection([bap.Ball(radius), bap.NonNegative()])
+        return eqx.nn.Sequential([eqx.nn.Linear(3, 3, key=first), layer, eqx.nn.Linear(3, 2, key=last)])
+
+    return eqx.filter_vmap(member)(jnp.array(radii, "float32"))
 
 
-def dump(name, value):
-    (HERE / f"{name}.pickle").write_bytes(pickle.dumps(value))
+def outputs(members):
+    return eqx.filter_vmap(lambda member: member(POINT))(members)
 
 
-def main():
+def optimisers(version, **options):
+    """By name, each optimiser with its first parameters, and the target that its loss pulls them to."""
+
+    def constrain(sets):
+        return optax.chain(optax.sgd(0.5), bap.optax.constrain(sets, **options))
+
+    def projected(sets):
+        return bap.optax.projected(optax.adam(0.1), sets, **options)
+
+    vector, tree = jnp.full(3, 1 / 3), jax.tree.map(lambda a: jnp.full(a.shape, 0.1), TREE)
+    if version == 1:
+        return {"constrain": (constrain(PAIR), vector, POINT)}
+    whole = [bap.Ball(0.3), bap.Halfspace(np.ones(7), 0.7)]
+    parts = [
+        bap.On(operator.itemgetter("w"), bap.Ball(0.2)),
+        bap.Soft(bap.On(operator.itemgetter("b"), bap.Box(0, 0.1)), 0.01),
+        bap.Halfspace(np.ones(7), 0.7),
+    ]
+    cases = {"": (PAIR, vector, POINT), "-tree": (whole, tree, TREE), "-on": (parts, tree, TREE)}
+    return {
+        wrapper.__name__ + suffix: (wrapper(sets), start, target)
+        for wrapper in (constrain, projected)
+        for suffix, (sets, start, target) in cases.items()
+    }
+
+
+def step(optimiser, target, params, state):
+    updates, state = optimiser.update(jax.tree.map(jnp.subtract, params, target), state, params)
+    return optax.apply_updates(params, updates), state
+
+
+def main(version):
+    def dump(name, value):
+        path(version, f"{name}.pickle").write_bytes(pickle.dumps(value))
+
+    def checkpoint(name, value):
+        eqx.tree_serialise_leaves(path(version, f"{name}.eqx"), value)
+
     jax.config.update("jax_enable_x64", True)
-    dump("sets", {name: (each, project(each, point)) for name, (each, point) in sets().items()})
+    path(version, "").mkdir(exist_ok=True)
+    dump("sets", {name: (each, project(each, point)) for name, (each, point) in sets(version).items()})
     dump("solvers", solvers())
     dump("solutions", (bap.solve(POINT, PAIR), bap.solve_batch(POINTS, PAIR)))
 
     models = {name: model(0, **options) for name, options in LAYERS.items()}
     models["trainable"] = eqx.tree_at(
-        lambda m: m.layers[1].sets[2].b, models["trainable"], jnp.array(1.25)
-    )  # as if it was learnt
-    models["jitted"] = eqx.filter_jit(model)(0)  # that commit took its sets for weights
+        lambda m: jax.tree.leaves(m.layers[1])[-1], models["trainable"], jnp.array(1.25)
+    )  # the hyperplane's b, as if it was learnt
+    models["jitted"] = eqx.filter_jit(model)(0)  # version 1 took its sets for weights
     for name, each in models.items():
-        eqx.tree_serialise_leaves(HERE / f"{name}.eqx", each)
+        checkpoint(name, each)
     adam = optax.adam(0.1)
     dump("models", {name: (each, adam.init(each), each(POINT)) for name, each in models.items()})
 
-    params = jnp.full(3, 1 / 3)
-    updates, state = optimiser().update(params - POINT, optimiser().init(params), params)
-    dump("constrain", (params + updates, state))
-    eqx.tree_serialise_leaves(HERE / "constrain.eqx", state)
+    for name, (optimiser, params, target) in optimisers(version).items():
+        params, state = step(optimiser, target, params, optimiser.init(params))
+        following = () if version == 1 else (step(optimiser, target, params, state)[0],)
+        dump(name, (params, state, *following))
+        checkpoint(name, state)
+
+    if version > 1:
+        members = ensemble([0.1, 0.2])
+        dump("ensemble", (members, outputs(members)))
+        checkpoint("ensemble", members)
+        checkpoint("solution", bap.solve(POINT, PAIR))
+        dump("trace", bap.trace(POINT, PAIR, bap.Dykstra(), steps=3))
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]))
