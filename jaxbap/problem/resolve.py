@@ -27,7 +27,8 @@ def signature(tree: Any) -> Any:
     """Equal for trees that differ only in the values of their arrays."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *(
-        (a.shape, eqx.is_inexact_array(a), jnp.iscomplexobj(a)) if eqx.is_array(a) else a for a in leaves
+        (a.shape, a.dtype.kind == "c" if eqx.is_inexact_array(a) else str(a.dtype)) if eqx.is_array(a) else a
+        for a in leaves
     )
 
 
