@@ -193,8 +193,6 @@ def as_params(params: tuple[Any, ...], name: str) -> tuple[Any, ...]:
 class Custom(BuiltIn):
     """The set whose projection is `fn(x, *params)`, such as those of `optax.projections`.
 
-    Keep one `fn` across calls: a new function object compiles again.
-
     >>> import optax
     >>> bap.Custom(optax.projections.projection_linf_ball, 2.0).project([3, -1]).tolist()
     [2.0, -1.0]

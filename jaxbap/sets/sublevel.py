@@ -9,18 +9,28 @@ import numpy as np
 from jax import Array
 
 from jaxbap.inputs import Layout, check_order, is_per_point, is_readable, parameter, point_shape
-from jaxbap.numerics import as_pairs, is_complex, tree_map
+from jaxbap.numerics import as_pairs, is_complex, replaced, tree_map
 from jaxbap.sets.base import ConvexSet, check_fits, project_by_solving
 from jaxbap.sets.composite import as_params
 from jaxbap.sets.inequalities import Inequalities, SeparableInequalities
 from jaxbap.tracing.functions import Traced, trace_function
 
 
+class _Formula(Inequalities):
+    def _matrices(self) -> Any:
+        """The program alone: it decides the number of rows, and so what a solver prepares."""
+        return replaced(self.fn, constants=[])
+
+
+class _SeparableFormula(_Formula, SeparableInequalities):
+    pass
+
+
 class Sublevel(ConvexSet):
     """fn(x, *params) ≤ 0, entry by entry, for a smooth convex `fn` that returns a scalar or an array.
 
     `start` is a point at which `fn` and its gradient are finite. It is needed only if they are not so
-    everywhere. Keep one `fn` across calls: a new function object compiles again.
+    everywhere.
 
     >>> quartic = bap.Sublevel(lambda x, level: jnp.sum(x**4) - level, 2.0)
     >>> quartic.project([3, -3]).round(4).tolist()
@@ -66,8 +76,8 @@ class Sublevel(ConvexSet):
                 raise TypeError("start is complex, but the point is real")
             start = tree_map(as_pairs, start) if layout.is_complex else start
         if fn.separable:
-            return SeparableInequalities(fn, self.params, start)
+            return _SeparableFormula(fn, self.params, start)
         check_order(
             layout.size, "fn's Hessian", "Write fn as a sum over the entries, or as a Preimage of one."
         )
-        return Inequalities(fn, self.params, start)
+        return _Formula(fn, self.params, start)

@@ -1,12 +1,11 @@
 """A user's function as data: the program that it is now, and the arrays that it closes over.
 
-`jit` knows a function by its identity, and would miss a change in what it reads. So each call traces it.
+`jit` knows a function by its identity, and would miss a change in what it reads. So each call traces it, and
+equal programs share their executables.
 """
 
-import contextlib
 import dataclasses
 import functools
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,66 +14,122 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, Literal
 
 from jaxbap.inputs import is_per_point, point_shape
 from jaxbap.numerics import as_pairs, from_pairs, precise, tree_map
+from jaxbap.tracing import widening
 from jaxbap.tracing.separable import has_diagonal_hessian
 
-_OPAQUE = re.compile(r"= (cholesky|eigh?|lu|qr|schur|svd|triangular_solve|ffi_call|\w+_callback)\b")
+_FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve", "ffi_call"}
+# Python functions that are new in each trace. They change no value, or a program shows what they do.
+_REDUNDANT = {"computation", "policy", "rule", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_ORDERS = 3  # of derivative, to which custom rules are compared; most rules call their own function
 
 
-def _literals(jaxpr: Any) -> Iterator[bytes]:
-    """The constants inside a program, which its text shortens or leaves out."""
-    for equation in jaxpr.eqns:
-        values = [atom.val for atom in equation.invars if hasattr(atom, "val")]
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                values += getattr(inner, "consts", [])
-                yield from _literals(inner)
-        yield from (
-            np.asarray(v).tobytes()
-            for v in values
-            if not jnp.issubdtype(jnp.result_type(v), jax.dtypes.prng_key)
+def _params(eqn: Any) -> dict[str, Any]:
+    """Those that decide what an equation does. A high-level primitive, `_prim`, has its own."""
+    return {
+        k: (type(v), v.params) if k == "_prim" else v for k, v in eqn.params.items() if k not in _REDUNDANT
+    }
+
+
+def _key(value: Any, source: Any, orders: int = _ORDERS) -> Any:
+    """Equal for programs, or parameters of equations, that do the same. Callbacks compare by identity."""
+    if eqx.is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
+    if eqx.is_array(value) or isinstance(value, float | complex):
+        return (value := np.asarray(value)).dtype, value.shape, value.tobytes()
+    if not widening.is_program(value):
+        return value
+    jaxpr, numbers = widening.opened(value), {}  # type: ignore[var-annotated]
+
+    def keys(values: Any) -> tuple[Any, ...]:
+        return tuple(_key(v, source, orders) for v in values)
+
+    def atoms(atoms: Any) -> tuple[Any, ...]:
+        return tuple(
+            (v.aval, keys([v.val]) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)))
+            for v in atoms
         )
+
+    def rule(eqn: Any) -> Any:
+        if not orders or eqn.primitive.name not in widening.CUSTOM_RULES:
+            return None
+        try:
+            program = widening.custom_rule(eqn, widening.arguments(eqn), jax.enable_x64.value)
+            return _key(program, source, orders - 1)
+        except Exception:  # a rule may refuse to be traced, which matters only if it is used
+            return tuple(jax.tree.leaves(eqx.filter(source, eqx.is_array, inverse=True)))
+
+    def equation(eqn: Any) -> Any:
+        leaves, structure = jax.tree.flatten(_params(eqn))
+        return eqn.primitive, atoms([*eqn.invars, *eqn.outvars]), structure, keys(leaves), rule(eqn)
+
+    inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
+    return inputs, keys(getattr(value, "consts", ())), *map(equation, jaxpr.eqns), atoms(jaxpr.outvars)
+
+
+def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
+    for eqn in jaxpr.eqns:
+        yield eqn.primitive.name
+        for inner in widening.inner_programs(_params(eqn)):
+            yield from _primitives(widening.opened(inner))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    jaxpr: Any = dataclasses.field(compare=False)
-    text: str
-    fingerprint: Any
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)  # of the constants, x and the parameters
+    key: Any = dataclasses.field(repr=False)
+    x64: bool
 
 
 class Traced(eqx.Module):
-    """`fn(x, *params)` for fixed shapes, in the working precision and if possible in float64.
+    """`fn(x, *params)` for fixed shapes. A float64 x widens a program that was traced in less.
 
     Where `fn` takes or returns a complex array, this takes or returns its pairs.
     """
 
-    constants: dict[str, list[Any]]  # by the dtype of x
-    programs: tuple[tuple[str, _Program], ...] = eqx.field(static=True)
+    constants: list[Any]
+    program: _Program = eqx.field(static=True)
     result: jax.ShapeDtypeStruct = eqx.field(static=True)  # of `fn`
 
     def __call__(self, x: Array, *params: Any) -> Array:
-        if x.dtype.name not in self.constants:
-            raise TypeError(f"the function does not take {x.dtype}")
-        jaxpr, constants = dict(self.programs)[x.dtype.name].jaxpr, self.constants[x.dtype.name]
-        x = from_pairs(x) if jaxpr.invars[len(constants)].aval.dtype.kind == "c" else x
-        values = [*constants, x, *filter(eqx.is_array, jax.tree.leaves(params))]
-        values = [v.astype(slot.aval.dtype) for v, slot in zip(values, jaxpr.invars, strict=True)]
-        result = jnp.asarray(jax.core.eval_jaxpr(jaxpr, [], *values)[0])
-        return as_pairs(result) if jnp.iscomplexobj(result) else result
+        jaxpr, dtype = self.program.jaxpr, x.dtype
+        slots: list[Any] = [v.aval for v in jaxpr.invars]
+        point = slots[len(self.constants)].dtype
+        wide = dtype == np.float64 and jnp.finfo(point).bits < 64
+        x = from_pairs(x) if point.kind == "c" else x
+        values = [*self.constants, x, *filter(eqx.is_array, jax.tree.leaves(params))]
+        values = [
+            v if v.dtype == slot.dtype or (wide and eqx.is_inexact_array(v)) else v.astype(slot.dtype)
+            for v, slot in zip(values, slots, strict=True)
+        ]
+        if wide:
+            (result,) = widening.widened(jaxpr, self._variable, self.program.x64, *values)
+        else:
+            (result,) = jax.core.eval_jaxpr(jaxpr, [], *values)
+        return jnp.asarray(as_pairs(result) if jnp.iscomplexobj(result) else result, dtype)
+
+    @property
+    def _variable(self) -> list[bool]:
+        return [i >= len(self.constants) for i in range(len(self.program.jaxpr.invars))]
+
+    @property
+    def widens(self) -> bool:
+        """Whether a float64 x gets all its digits: no callback, for instance, rounds it on the way."""
+        return widening.can_widen(self.program.jaxpr, self._variable)
 
     @property
     def factorises(self) -> bool:
         """Whether it may call LAPACK, or code that JAX cannot see."""
-        return bool(_OPAQUE.search(self.programs[0][1].text))
+        return any(p in _FACTORISATIONS or p.endswith("_callback") for p in _primitives(self.program.jaxpr))
 
     @property
     def separable(self) -> bool:
         """Whether its program shows that each result is a sum of functions of one entry."""
-        dtype, program = self.programs[0]
-        return _separable(program, len(self.constants[dtype]))
+        return _separable(self.program, len(self.constants))
 
 
 @functools.lru_cache(64)
@@ -82,44 +137,29 @@ def _separable(program: _Program, position: int) -> bool:
     return has_diagonal_hessian(program.jaxpr, position)
 
 
-def _shape_of(leaf: Any) -> Any:
-    array = leaf.value if is_per_point(leaf) else leaf
-    return jax.ShapeDtypeStruct(point_shape(leaf), array.dtype) if eqx.is_array(array) else leaf
-
-
-def _is_shape(leaf: Any) -> bool:
-    return isinstance(leaf, jax.ShapeDtypeStruct)
-
-
 @precise
 def trace_function(fn: Callable[..., Array], source: Any, x: jax.ShapeDtypeStruct, *params: Any) -> Traced:
     """`source` is the user's function, which `fn` wraps. Only the shapes of `params` are read."""
-    arrays, rest = eqx.partition(tree_map(_shape_of, params, is_leaf=is_per_point), _is_shape)
-    constants, programs = {}, {}
-    leaves, structure = jax.tree.flatten(eqx.filter(source, eqx.is_array, inverse=True))
 
-    def trace(dtype: Any) -> jax.ShapeDtypeStruct:
-        def like(a: Any) -> jax.ShapeDtypeStruct:
-            if not jnp.issubdtype(a.dtype, jnp.inexact):
-                return jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(a.dtype))
-            return jax.ShapeDtypeStruct(
-                a.shape, np.result_type(dtype, np.complex64) if a.dtype.kind == "c" else dtype
-            )
+    def shape_of(leaf: Any) -> Any:
+        array = leaf.value if is_per_point(leaf) else leaf
+        if not eqx.is_array(array):
+            return leaf
+        dtype: Any = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+        if eqx.is_inexact_array(array):
+            dtype = np.result_type(x.dtype, np.complex64) if dtype.kind == "c" else np.finfo(x.dtype).dtype
+        return jax.ShapeDtypeStruct(point_shape(leaf), dtype)
 
-        closed = jax.make_jaxpr(lambda x, arrays: fn(x, *eqx.combine(arrays, rest)))(
-            *tree_map(like, (x, arrays))
-        )
-        jaxpr = closed.jaxpr.replace(
-            constvars=[],
-            invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars],
-            debug_info=closed.jaxpr.debug_info.with_unknown_names(),
-        )
-        constants[dtype.name] = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-        programs[dtype.name] = _Program(jaxpr, str(jaxpr), (*leaves, structure, *_literals(jaxpr)))
-        return jax.ShapeDtypeStruct(closed.out_avals[0].shape, closed.out_avals[0].dtype)
-
-    result = trace(precision := np.finfo(x.dtype).dtype)
-    if precision != np.float64:
-        with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
-            trace(np.dtype(np.float64))
-    return Traced(constants, tuple(programs.items()), result)
+    shapes = tree_map(shape_of, params, is_leaf=is_per_point)
+    arrays, rest = eqx.partition(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
+    closed = jax.make_jaxpr(lambda x, arrays: fn(x, *eqx.combine(arrays, rest)))(x, arrays)
+    jaxpr = closed.jaxpr.replace(
+        constvars=[],
+        invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars],
+        debug_info=closed.jaxpr.debug_info.with_unknown_names(),
+    )
+    return Traced(
+        [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts],
+        _Program(jaxpr, _key(jaxpr, source), jax.enable_x64.value),
+        jax.ShapeDtypeStruct(closed.out_avals[0].shape, closed.out_avals[0].dtype),
+    )
