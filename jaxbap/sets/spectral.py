@@ -17,6 +17,7 @@ from jaxbap.numerics import any_in_batch, eps, nonzero, precise
 from jaxbap.sets.balls import L1Ball
 from jaxbap.sets.base import BuiltIn, Nature, check_scalar, finite, non_negative
 from jaxbap.tracing.cholesky import one_by_one
+from jaxbap.tracing.platforms import either
 
 
 def _symmetric(X: Array) -> Array:
@@ -51,9 +52,18 @@ def _(primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
+@precise
 def _svd(X: Array) -> tuple[Array, Array, Array]:
     """The thin `svd` of a tall matrix, X = U diag(s) Vᵀ, with a finite derivative."""
-    U, s, Vt = one_by_one(functools.partial(jnp.linalg.svd, full_matrices=False), X)
+    direct = functools.partial(one_by_one, functools.partial(jnp.linalg.svd, full_matrices=False))
+
+    def by_qr() -> Any:
+        """A GPU's `svd` makes the full U, even if asked for the thin one."""
+        Q, R = one_by_one(jnp.linalg.qr, X)
+        U, s, Vt = direct(R)
+        return Q @ U, s, Vt
+
+    U, s, Vt = either(lambda: tuple(direct(X)), by_qr) if len(X) > 2 * X.shape[1] else direct(X)
     return U, s, Vt.T
 
 
