@@ -1,5 +1,7 @@
 """A workload as the matrices that solvers take. A leading axis has an entry for each point, or just one."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import scipy.sparse
 
 import jaxbap as bap
 from benchmarks.models import model
+from benchmarks.programs import Program
 from benchmarks.workloads import Workload
 
 
@@ -62,16 +65,40 @@ def polyhedra(w: Workload) -> Polyhedra:
     return Polyhedra(*stacks, *bounds)
 
 
+def programs(w: Workload) -> list[Program]:
+    p = polyhedra(w)
+    bounds = {"floor": p.lower, "ceiling": p.upper} if len(p.lower) else {}
+    return [
+        Program(point, A=A, b=b, C=G, upper=h, **bounds)
+        for point, A, b, G, h in zip(w.points, *map(itertools.cycle, p[:4]), strict=False)
+    ]
+
+
 class Conic(NamedTuple):
     """Minimise vᵀPv / 2 + qᵀv with b − Av in the cones, in Clarabel's conventions."""
 
-    P: scipy.sparse.csr_array
+    P: scipy.sparse.csr_array  # its pattern
+    P_entries: np.ndarray
     q: np.ndarray
     pattern: scipy.sparse.csr_array  # of A
     entries: np.ndarray  # of A, in the pattern's order
     b: np.ndarray
-    cones: Any  # CVXPY's `ConeDims`
+    cones: Any  # CVXPY's `ConeDims`, or the like
     x: np.ndarray  # the position in v of each entry of the point
+
+
+def _on_one_pattern(matrices: Sequence[Any]) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """The union of the patterns, and each matrix's entries on it; just one's, if all are equal."""
+    matrices = list(map(scipy.sparse.csr_array, matrices))
+    pattern = sum(A != 0 for A in matrices).sorted_indices()
+    entries = np.array([A[pattern.nonzero()] for A in matrices])
+    return pattern, entries[:1] if (entries == entries[0]).all() else entries
+
+
+def conic_of_programs(batch: Sequence[Program]) -> Conic:
+    matrices, sides, cones = zip(*(p.conic() for p in batch), strict=True)
+    P, q = _on_one_pattern([p.hessian for p in batch]), np.array([p.cost for p in batch])
+    return Conic(*P, q, *_on_one_pattern(matrices), np.array(sides), cones[0], np.arange(q.shape[1]))
 
 
 def conic(w: Workload) -> Conic:
@@ -81,9 +108,6 @@ def conic(w: Workload) -> Conic:
         problem, x = model(point, w.sets_of(i))
         data.append(problem.get_problem_data("CLARABEL")[0])
     q, b = (np.array([each[key] for each in data]) for key in "cb")
-    matrices = [scipy.sparse.csr_array(each["A"]) for each in data]
-    pattern = sum(A != 0 for A in matrices).sorted_indices()
-    entries = np.array([A[pattern.nonzero()] for A in matrices])
-    entries = entries[:1] if (entries == entries[0]).all() else entries
+    P, A = _on_one_pattern([data[0]["P"]]), _on_one_pattern([each["A"] for each in data])
     positions = data[-1]["param_prob"].var_id_to_col[x.id] + np.arange(x.size).reshape(x.shape, order="F")
-    return Conic(scipy.sparse.csr_array(data[0]["P"]), q, pattern, entries, b, data[0]["dims"], positions)
+    return Conic(*P, q, *A, b, data[0]["dims"], positions)

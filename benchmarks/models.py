@@ -16,6 +16,7 @@ from jaxbap.sets.composite import Wrapper, layers
 from jaxbap.sets.maps import Sparse
 
 TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")  # of Clarabel, and of Moreau
+ACCURACY = 1e-6  # the largest `error` of an answer that counts as accurate
 
 
 def _matrix(A: Any, size: int) -> Any:
@@ -170,3 +171,8 @@ def error(x: Any, exact: Any, point: Any) -> float:
     """‖x − x*‖ / max(‖point‖, ‖x*‖)."""
     x, exact, point = (np.asarray(a, float).ravel() for a in (x, exact, point))
     return float(np.linalg.norm(x - exact) / max(np.linalg.norm(point), np.linalg.norm(exact), 1e-300))
+
+
+def worst_error(X: Any, exact: Any, points: Any) -> float:
+    """Over as many points as all three have."""
+    return float(np.max([error(*each) for each in zip(X, exact, points, strict=False)]))

@@ -1,7 +1,8 @@
 """Other solvers, each set up once and given a ladder of settings, from the cheapest to the most accurate."""
 
 import functools
-import itertools
+import importlib.metadata
+import importlib.util
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,12 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.matrices import Conic, conic, joined, polyhedra
+from benchmarks.matrices import Conic, conic, joined, polyhedra, programs
 from benchmarks.models import TOLERANCES, model
+from benchmarks.programs import Run, daqp_loop
 from benchmarks.workloads import Workload, as_ellipsoids
-
-# Returns the projections (or the gradient of ⟨cotangent, projections⟩), and maybe the solver's own time.
-Run = Callable[[], tuple[Any, float | None]]
 
 
 class Peer(NamedTuple):
@@ -27,32 +26,12 @@ class Peer(NamedTuple):
     convert: Callable[[Workload], Any] = lambda w: w  # makes what `prepare` takes, once for all settings
 
 
-def daqp_loop(w: Workload, warm: bool = True, **settings: Any) -> Run:
-    """If `warm` and the matrices are shared, one workspace, which starts from the last point's active set."""
-    import daqp
+def installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
 
-    p, costs = polyhedra(w), -w.points.reshape(len(w.points), -1)
-    H, rows, nothing = np.eye(costs.shape[1]), joined(p.G, p.A), costs[:, :0]
-    uppers = joined(nothing, p.upper[None], p.h, p.b)  # DAQP takes the bounds on x first, without rows
-    lowers = joined(nothing, p.lower[None], np.full_like(p.h, -1e30), p.b)
-    sense = np.repeat([0, 5], [len(p.upper) + p.h.shape[1], p.b.shape[1]]).astype(np.int32)
-    uppers, lowers, rows = map(np.ascontiguousarray, (uppers, lowers, rows))
-    if not (warm and p.shared):
-        problems = list(zip(costs, itertools.cycle(rows), uppers, lowers))
-        return lambda: (np.array([daqp.solve(H, *each, sense, **settings)[0] for each in problems]), None)
 
-    solver, moving = daqp.Model(), len(p.b) > 1 or len(p.h) > 1
-    solver.setup(H, costs[0], rows[0], uppers[0], lowers[0], sense)
-    solver.settings = settings
-
-    def run() -> tuple[Any, None]:
-        X = np.empty_like(costs)
-        for i, f in enumerate(costs):
-            solver.update(f=f, bupper=uppers[i], blower=lowers[i]) if moving else solver.update(f=f)
-            X[i] = solver.solve()[0]
-        return X, None
-
-    return run
+def version(package: str) -> str:
+    return importlib.metadata.version({"ot": "pot", "pinet": "pinet-hcnn"}.get(package, package))
 
 
 def moreau_compiled(c: Conic, solver: str, tol: float) -> Run:
@@ -63,7 +42,7 @@ def moreau_compiled(c: Conic, solver: str, tol: float) -> Run:
         num_nonneg_cones=c.cones.nonneg,
         so_cone_dims=c.cones.soc,
         num_exp_cones=c.cones.exp,
-        psd_dims=c.cones.psd,
+        psd_dims=list(c.cones.psd),
     )
     if solver == "ipm":
         accuracy = {"ipm_settings": moreau.IPMSettings(**dict.fromkeys(TOLERANCES, tol))}
@@ -73,13 +52,14 @@ def moreau_compiled(c: Conic, solver: str, tol: float) -> Run:
     compiled = moreau.CompiledSolver(
         *c.pattern.shape[::-1], c.P.indptr, c.P.indices, c.pattern.indptr, c.pattern.indices, cones, settings
     )
-    P = np.tile(c.P.data, (len(c.q), 1))
-    if shared := len(c.entries) == 1:
-        compiled.setup(c.P.data, c.entries[0])
+    if shared := len(c.P_entries) == len(c.entries) == 1:
+        compiled.setup(c.P_entries[0], c.entries[0])
+    else:
+        P, A = (np.resize(each, (len(c.q), each.shape[1])) for each in (c.P_entries, c.entries))
 
     def run() -> tuple[Any, None]:
         if not shared:
-            compiled.setup(P, c.entries)
+            compiled.setup(P, A)
         return compiled.solve(c.q, c.b).x[:, c.x], None
 
     return run
@@ -269,13 +249,14 @@ _DAQP = _ladder("primal_tol", 1e-6, 1e-8, 1e-10)
 _EPS = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 
 PEERS = [
-    Peer("DAQP", "daqp", POLYHEDRAL, _DAQP, daqp_loop),
+    Peer("DAQP", "daqp", POLYHEDRAL, _DAQP, daqp_loop, programs),
     Peer(
         "DAQP",
         "daqp",
         {"convex-fit": None, "lattice": 32},
         lambda name: [{"warm": False} | each for each in _DAQP(name)],
         daqp_loop,
+        programs,
     ),
     _moreau("active_set", _QUICK | {"lattice": 16}, 1e-6, 1e-8, 1e-10),
     _moreau("ipm", _CONIC | _QUICK | {"dc3": 32, "dc3-large": 2, "correlation": 16}, *_EPS, 1e-11, 1e-12),

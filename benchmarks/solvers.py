@@ -7,18 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbap as bap
-from benchmarks.peers import POLYHEDRAL, daqp_loop
+from benchmarks.matrices import programs
+from benchmarks.peers import POLYHEDRAL
+from benchmarks.programs import daqp_loop
 from benchmarks.timing import figure, row, table, timed
 from benchmarks.workloads import workload
 
-SOLVERS = {
-    "Auto()": bap.Auto(),
+PAPER_SOLVERS = {
     "Dykstra()": bap.Dykstra(),
     "ExtendedDykstra()": bap.ExtendedDykstra(),
     "SHQPDykstra()": bap.SHQPDykstra(),
     "SimultaneousDykstra()": bap.SimultaneousDykstra(),
     "TwoLevelDykstra()": bap.TwoLevelDykstra(),
     "APG()": bap.APG(),
+}
+SOLVERS = {
+    "Auto()": bap.Auto(),
+    **PAPER_SOLVERS,
     "Momentum(Dykstra())": bap.Momentum(bap.Dykstra()),
     "Anderson(Dykstra())": bap.Anderson(bap.Dykstra()),
     "Anderson(SHQPDykstra())": bap.Anderson(bap.SHQPDykstra()),
@@ -57,5 +62,6 @@ def latency(workloads: Sequence[str], seed: int, n: int | None) -> None:
         cold, warm = solve(moved, zeros), solve(moved, solve(w.points, zeros))
         one, point = jax.jit(lambda d, sets=w.sets_of(0): bap.project(d, sets)), jnp.asarray(w.points[0])  # noqa: B008
         ours = timed(lambda one=one, point=point: one(point), 0.3).best
-        theirs = figure(timed(daqp_loop(w.first(8)), 0.3).best / 8 * 1e6) if name in POLYHEDRAL else ""
+        daqp = daqp_loop(programs(w.first(8)), 1e-6) if name in POLYHEDRAL else None
+        theirs = figure(timed(daqp, 0.3).best / 8 * 1e6) if daqp else ""
         row(name, f"{cold.steps.mean():.0f}", f"{warm.steps.mean():.0f}", figure(ours * 1e6), theirs)

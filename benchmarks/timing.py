@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+Record = dict[str, Any]  # figures, as they go into JSON
+
 
 class Timing(NamedTuple):
     result: Any

@@ -1,7 +1,7 @@
 """The workloads. Each takes a seed, and sizes with the benchmark's values as defaults."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -37,6 +37,20 @@ class Workload(NamedTuple):
             return bap.PerPoint(leaf.value[index]) if isinstance(index, slice) else leaf.value[index]
 
         return jax.tree.map(pick, self.sets, is_leaf=is_per_point)
+
+    @property
+    def data(self) -> list[np.ndarray]:
+        """The `PerPoint` values."""
+        return [leaf.value for leaf in jax.tree.leaves(self.sets, is_per_point) if is_per_point(leaf)]
+
+    def arguments(self, data: list[Any]) -> dict[str, Any]:
+        """The keywords of `project_batch`, with other `PerPoint` values."""
+        values = iter(data)
+
+        def swap(leaf: object) -> object:
+            return bap.PerPoint(next(values)) if is_per_point(leaf) else leaf
+
+        return {"sets": jax.tree.map(swap, self.sets, is_leaf=is_per_point)}
 
     def first(self, count: int | None) -> "Workload":
         conic = self.conic and self.for_conic_solvers().sets_of(slice(count))
