@@ -20,6 +20,7 @@ _SOLVERS = (
     (cp.SCS, {"eps": 1e-13, "max_iters": 5_000}),
     (cp.SCS, {"eps": 1e-12, "max_iters": 50_000, "acceleration_lookback": 0}),
     (cp.CLARABEL, dict.fromkeys(TOLERANCES, 1e-13)),
+    (cp.DAQP, {"primal_tol": 1e-13}),
 )
 
 

@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxbap as bap
@@ -19,24 +21,36 @@ class Structure(NamedTuple):
     description: str
     recipes: tuple[Recipe, Recipe, Recipe]  # one for each of `ARGUMENTS`
     lengths: tuple[float, ...]  # of their directions; 0 where nothing moves
-    cotangent: np.ndarray  # of unit length for each point
+    cotangent: np.ndarray  # of unit length for each answer
+    # Whether a `vmap` runs over members: the sets and metrics that would else go with one point each. Every
+    # member then gets all points, and the answers are by member, then by point.
+    nested: bool = False
+    over_points: str = "solve_batch"  # or "vmap" or "lax.map", of `solve`
+    solver: Any = None
+    units: Any = 1.0  # jaxbap's variables, over those of an outside solver
+    family: str = "mixes"
 
-    def batch(self, t: Any = None, dtype: Any = "float64") -> tuple[Any, list[bap.ConvexSet], Any]:
+    def batch(
+        self, t: Any = None, dtype: Any = "float64", member: Any = None
+    ) -> tuple[Any, list[bap.ConvexSet], Any]:
         """The points, sets and metric for `solve_batch`. They are right to first order in t."""
 
         def value(k: int, p: Parameter) -> Any:
             array = p.start.astype(dtype)
             if t is not None and p.slope.any():
                 array = t[k] * (p.slope / self.lengths[k]).astype(dtype) + array
-            return array if k == 0 else array[0] if len(array) == 1 else bap.PerPoint(array)
+            if k == 0 or len(array) == 1:
+                return array[0] if k else array
+            return bap.PerPoint(array) if member is None else jnp.asarray(array)[member]
 
         return tuple(r.build(functools.partial(value, k)) for k, r in enumerate(self.recipes))
 
-    def single(self, point: int, t: Any = (0, 0, 0)) -> tuple[np.ndarray, list[bap.ConvexSet], Any]:
-        """One point with its sets and metric, for an outside solver."""
+    def single(self, answer: int, t: Any = (0, 0, 0)) -> tuple[np.ndarray, list[bap.ConvexSet], Any]:
+        """One answer's point, sets and metric, for an outside solver."""
 
         def value(k: int, p: Parameter) -> np.ndarray:
-            return p.at(t[k] / (self.lengths[k] or 1))[point % len(p.start)]
+            index = answer // POINTS if k and self.nested else answer
+            return p.at(t[k] / (self.lengths[k] or 1))[index % len(p.start)]
 
         return tuple(r.build(functools.partial(value, k), twin=True) for k, r in enumerate(self.recipes))
 
@@ -56,24 +70,25 @@ def _shape(d: Draw, size: int) -> tuple[int, ...]:
     return d.pick([(size,)] * 4 + [(side, side), (rows, max(size // rows, 3))])
 
 
-def _sets(d: Draw) -> tuple[str, Recipe, np.ndarray]:
+def random_sets(
+    d: Draw, draw_kind: Callable[[Draw], tuple[str, Kind]] = _kind, most: int = 4, largest: int = 100
+) -> tuple[str, list[Recipe], np.ndarray]:
     """The kinds come first and the inner point is redrawn to fit them, so choosy kinds are no rarer."""
-    count, size = d.count(1, 4), round(5 * 20 ** (d.rng.random() ** 1.7))
+    count, size = d.count(1, most), round(5 * (largest / 5) ** (d.rng.random() ** 1.7))
     while True:
-        names, kinds = zip(*(_kind(d) for _ in range(count)), strict=True)
+        names, kinds = zip(*(draw_kind(d) for _ in range(count)), strict=True)
         for _ in range(300):
             z = d.inner_point(_shape(d, size))
             with contextlib.suppress(Unfit):
-                sets = tuple(kind(d, z) for kind in kinds)
-                return " & ".join(names), Recipe(lambda *sets: list(sets), sets), z(0)
+                return " & ".join(names), [kind(d, z) for kind in kinds], z(0)
 
 
-def _metric(d: Draw, shape: tuple[int, ...]) -> tuple[str, Recipe]:
+def random_metric(d: Draw, shape: tuple[int, ...], decades: int | None = None) -> tuple[str, Recipe]:
     sort, n = d.pick(["none", "none", "weights", "weights", "matrix"]), int(np.prod(shape))
     if sort == "none":
         return "no metric", recipe(lambda: None)
     if sort == "weights":
-        decades = 5 if d.chance(0.2) else d.count(1, 3)
+        decades = decades or (5 if d.chance(0.2) else d.count(1, 3))
         w = 10 ** -d.rng.uniform(0, decades, (d.lead(), *shape))
         w /= w.max()
         return f"weights over {decades} decades", recipe(lambda w: w, line(w, w * d.direction(w.shape)))
@@ -83,19 +98,33 @@ def _metric(d: Draw, shape: tuple[int, ...]) -> tuple[str, Recipe]:
     return "factor covariance", recipe(lambda W: W, lambda t: F(t) @ F(t).mT + variances(t) * np.eye(n))
 
 
-def structure(seed: int, index: int) -> Structure:
-    rng = np.random.default_rng([seed, index])
-    d = Draw(rng, per_point=rng.random() < 0.35)
-    names, sets, z = _sets(d)
-    shape = z.shape[1:]
-    measure, metric = _metric(d, shape)
-    points = z + 10 ** rng.uniform(-0.2, 0.5) * rng.normal(size=(POINTS, *shape))
-    recipes = (recipe(lambda points: points, d.moving(points)), sets, metric)
+def assembled(
+    d: Draw,
+    names: str,
+    sets: list[Recipe],
+    measure: str,
+    metric: Recipe,
+    points: np.ndarray,
+    nested: bool = False,
+) -> Structure:
+    """`names` describes the sets, and `measure` the metric."""
+    together, shape = Recipe(lambda *sets: list(sets), tuple(sets)), points.shape[1:]
+    recipes = (recipe(lambda points: points, d.moving(points)), together, metric)
     lengths = tuple(
         float(np.sqrt(sum(np.mean(p.slope**2, 0).sum() for p in r.parameters()))) for r in recipes
     )
-    cotangent = rng.normal(size=(POINTS, z[0].size))
+    cotangent = d.rng.normal(size=(POINTS**2 if nested else POINTS, points[0].size))
     cotangent /= np.linalg.norm(cotangent, axis=1, keepdims=True)
-    per_point = any(len(p.start) > 1 for r in (sets, metric) for p in r.parameters())
-    description = f"{names}; shape {shape}; {measure}" + "; PerPoint" * per_point
-    return Structure(description, recipes, lengths, cotangent.reshape(points.shape))
+    per_point = any(len(p.start) > 1 for r in (together, metric) for p in r.parameters())
+    batching = "; vmap over the sets" if nested else "; PerPoint" * per_point
+    description = f"{names}; shape {shape}; {measure}{batching}"
+    return Structure(description, recipes, lengths, cotangent.reshape(-1, *shape), nested)
+
+
+def structure(seed: int, index: int) -> Structure:
+    rng = np.random.default_rng([seed, index])
+    d = Draw(rng, per_point=rng.random() < 0.35)
+    names, sets, z = random_sets(d)
+    measure, metric = random_metric(d, z.shape[1:])
+    points = z + 10 ** rng.uniform(-0.2, 0.5) * rng.normal(size=(POINTS, *z.shape[1:]))
+    return assembled(d, names, sets, measure, metric, points)
