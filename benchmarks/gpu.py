@@ -1,7 +1,9 @@
-"""What the workloads would cost on an H100, counted with XLA's GPU compiler. Needs no GPU, and times none."""
+"""What the real problems and workloads would cost on an H100, counted with XLA's GPU compiler and no GPU."""
 
 import importlib.util
+import multiprocessing
 import os
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +13,9 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxbap as bap
+from benchmarks import real
 from benchmarks.counting import ARITHMETIC, SLOTS, WAITS, Replay, launches
+from benchmarks.solvers import PAPER_SOLVERS
 from benchmarks.timing import figure, row, table
 from benchmarks.workloads import WORKLOADS, Workload, balls, portfolio
 
@@ -36,10 +40,10 @@ _H100 = {
     "memory_bandwidth": 3352 * 10**9,
     "cuda_compute_capability": "{ major: 9 }",
 }
-_SOLVERS = (
-    bap.Dykstra(), bap.ExtendedDykstra(), bap.SHQPDykstra(), bap.SimultaneousDykstra(), bap.TwoLevelDykstra(),
-    bap.APG(),
-)  # fmt: skip
+_MANY_BALLS = "200-balls"  # shows how the counts grow with the number of sets
+NAMES = [*real.REAL, *WORKLOADS, _MANY_BALLS]
+_MOST_WORKERS = 4  # by default; each may take gigabytes
+Batch = Workload | real.Problem
 
 
 class Cost(NamedTuple):
@@ -63,19 +67,12 @@ def _peak(compiled: Any) -> int:
     return memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
 
 
-def _call(
-    w: Workload, dtype: str, gradient: bool, solver: Any = None
-) -> tuple[Callable[..., Any], list[Any]]:
+def _call(w: Batch, dtype: str, gradient: bool, solver: Any = None) -> tuple[Callable[..., Any], list[Any]]:
     """A function of the points and of the `PerPoint` values, and those."""
-    leaves, tree = jax.tree.flatten(w.sets, lambda node: isinstance(node, bap.PerPoint))
-    own = [leaf.value for leaf in leaves if isinstance(leaf, bap.PerPoint)]
+    own, tree = jax.tree.flatten(w.data)
 
     def project(points: Any, own: list[Any]) -> Any:
-        values = iter(own)
-        sets = tree.unflatten(
-            bap.PerPoint(next(values)) if isinstance(a, bap.PerPoint) else a for a in leaves
-        )
-        return bap.project_batch(points, sets, solver, throw=False)
+        return bap.project_batch(points, **w.arguments(tree.unflatten(own)), solver=solver, throw=False)
 
     def call(arguments: list[Any]) -> Any:
         points, cotangent, *own = arguments
@@ -87,7 +84,7 @@ def _call(
     return call, [a.astype(dtype) for a in (w.points, cotangent, *own)]
 
 
-def counted(w: Workload, dtype: str, gradient: bool) -> tuple[np.ndarray, Callable[..., Any], list[Any]]:
+def counted(w: Batch, dtype: str, gradient: bool) -> tuple[np.ndarray, Callable[..., Any], list[Any]]:
     """The counters after a run on the CPU, the program with its loops numbered, and its arguments."""
     call, arguments = _call(w, dtype, gradient)
     with jax.enable_x64(dtype == "float64"):
@@ -96,7 +93,7 @@ def counted(w: Workload, dtype: str, gradient: bool) -> tuple[np.ndarray, Callab
     return np.asarray(counts), lambda arguments: replay.run(program, arguments, None)[0], arguments
 
 
-def cost(w: Workload, dtype: str, gradient: bool) -> Cost:
+def cost(w: Batch, dtype: str, gradient: bool) -> Cost:
     counts, numbered, arguments = counted(w, dtype, gradient)
     compiled = _compiled(numbered, arguments)
     jax.clear_caches()
@@ -107,29 +104,61 @@ def _cells(c: Cost, points: int) -> tuple[Any, ...]:
     return c.waits, f"{c.launches:,}", figure(c.operations / points / 1e6), figure(c.peak_bytes / 2**20)
 
 
-def main(names: Sequence[str], seed: int, dtypes: Sequence[str], points: int, whole: bool) -> None:
-    """With `whole`, also how the counts grow with the number of sets, and the paper's solvers."""
+def _batch(name: str, seed: int, points: int) -> Batch:
+    """A real problem keeps its own number of points."""
+    if name in real.PROBLEMS:
+        return real.problem(name, seed)
+    if name == _MANY_BALLS:
+        return balls(seed, points, count=200)
+    return WORKLOADS[name](seed, 1 if name == "correlation-large" else points)
+
+
+def _converged(p: real.Problem, dtype: str) -> str:
+    with jax.enable_x64(dtype == "float64"):
+        return f"{jax.jit(lambda *inputs: p.solve(*inputs).converged)(*p.inputs(dtype)).sum()} of "
+
+
+def _row(name: str, seed: int, points: int, dtype: str) -> list[Any]:
+    """Runs in a process of its own."""
+    os.environ["_JAXBAP_PATH"] = "accelerator"
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    try:
+        w = _batch(name, seed, points)
+    except real.MissingData as reason:
+        return [f"skipped: {reason}"]
+    size = len(w.points)
+    cells = [cell for gradient in (False, True) for cell in _cells(cost(w, dtype, gradient), size)]
+    return [(_converged(w, dtype) if name in real.PROBLEMS else "") + f"{size:,}", *cells]
+
+
+def _paper(seed: int, points: int) -> None:
+    table(["solver, compiled with its gradient on portfolio", "peak MiB"])
+    for name, solver in PAPER_SOLVERS.items():
+        with jax.enable_x64(False):
+            compiled = _compiled(*_call(portfolio(seed, points), "float32", True, solver))
+        row(name, figure(_peak(compiled) / 2**20))
+
+
+def main(
+    names: Sequence[str], seed: int, dtype: str, points: int, workers: int | None, minutes: float, paper: bool
+) -> None:
+    """Rows that have not ended after `minutes` say so. `paper` adds the paper's solvers, with no limit."""
     if not any(map(importlib.util.find_spec, ("jax_cuda12_plugin", "jax_cuda13_plugin"))):
         raise SystemExit("This needs JAX's CUDA compiler, which `make bench ARGS=gpu` installs.")
-    os.environ["_JAXBAP_PATH"] = "accelerator"
     columns = ["waits", "launches", "Mflop a point", "peak MiB"]
-    cases = {name: WORKLOADS[name](seed, 1 if name == "correlation-large" else points) for name in names}
-    cases |= {"200 balls": balls(seed, points, count=200)} if whole else {}
-    for dtype in dtypes:
-        table([f"{dtype}, {points:,} points", *columns, *(f"with gradient: {columns[0]}", *columns[1:])])
-        for name, w in cases.items():
-            row(
-                name,
-                *(
-                    cell
-                    for gradient in (False, True)
-                    for cell in _cells(cost(w, dtype, gradient), len(w.points))
-                ),
-            )
-    if whole:
-        del os.environ["_JAXBAP_PATH"]
-        table(["solver, compiled with its gradient on portfolio", "peak MiB"])
-        for solver in _SOLVERS:
-            with jax.enable_x64(False):
-                compiled = _compiled(*_call(portfolio(seed, points), "float32", True, solver))
-            row(type(solver).__name__, figure(_peak(compiled) / 2**20))
+    header = [dtype, "points converged, or points", *columns, f"with gradient: {columns[0]}", *columns[1:]]
+    table(header)
+    deadline, workers = time.monotonic() + 60 * minutes, workers or min(os.cpu_count() or 1, _MOST_WORKERS)
+    with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=1) as pool:
+        jobs = {name: pool.apply_async(_row, (name, seed, points, dtype)) for name in names}
+        for name, job in jobs.items():
+            try:
+                cells = job.get(max(deadline - time.monotonic(), 0))
+            except multiprocessing.TimeoutError:
+                cells = [f"not counted within --minutes {minutes:g}"]
+            except Exception as exception:  # one problem that does not fit should not cost the whole table
+                cells = [f"raised {exception!r:.200}"]
+            row(name, *cells, *[""] * (len(header) - 1 - len(cells)))
+    if paper:
+        _paper(seed, points)
