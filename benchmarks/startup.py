@@ -6,33 +6,37 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxbap as bap
+from benchmarks import real
 from benchmarks.timing import figure, row, table, timed
-from benchmarks.workloads import balls, portfolio
+from benchmarks.workloads import WORKLOADS, balls, portfolio
 
 Call = Callable[[], Any]
 _POINT = np.random.default_rng(0).normal(size=5)
+_MOST_POINTS = 64
+
+
+def _small_qp() -> tuple[np.ndarray, ...]:
+    """What `_small_sets` are to qpax: A, b, G and h."""
+    return np.ones((1, 5)), np.ones(1), np.vstack([np.eye(5), -np.eye(5)]), np.repeat([0.5, 0], 5)
+
+
+def _small_sets() -> list[bap.ConvexSet]:
+    return [bap.Box(0, 0.5), bap.Hyperplane(np.ones(5), 1)]
 
 
 def _qpax() -> Call:
     import qpax
 
-    solve, identity = jax.jit(qpax.solve_qp), np.eye(5)
-    data = (
-        identity,
-        -_POINT,
-        np.ones((1, 5)),
-        np.ones(1),
-        np.vstack([identity, -identity]),
-        np.repeat([0.5, 0], 5),
-    )
+    solve, data = jax.jit(qpax.solve_qp), (np.eye(5), -_POINT, *_small_qp())
     return lambda: solve(*data)
 
 
 def _small() -> Call:
-    sets = [bap.Box(0, 0.5), bap.Hyperplane(np.ones(5), 1)]
+    sets = _small_sets()
     return lambda: bap.project(_POINT, sets)
 
 
@@ -67,16 +71,62 @@ CASES = {
 }
 
 
-def _measured(make: Callable[..., Call], *arguments: Any) -> tuple[float, float]:
-    jax.config.update("jax_enable_x64", True)
+def _with_gradient(project: Callable[..., jax.Array], *inputs: Any) -> Call:
+    """A jitted value and gradient in the first input."""
+    call = jax.jit(jax.value_and_grad(lambda *inputs: jnp.sum(project(*inputs) ** 2)))
+    inputs = jax.tree.map(lambda array: array.astype(np.float32), inputs)
+    return lambda: call(*inputs)
+
+
+def _qpax_gradient() -> Call:
+    import qpax
+
+    identity, *constraints = (array.astype(np.float32) for array in (np.eye(5), *_small_qp()))
+    return _with_gradient(lambda point: qpax.solve_qp_primal(identity, -point, *constraints), _POINT)
+
+
+def _small_gradient() -> Call:
+    sets = _small_sets()
+    return _with_gradient(lambda point: bap.project(point, sets), _POINT)
+
+
+def _batch_gradient(name: str) -> Call:
+    w = (WORKLOADS[name]() if name in WORKLOADS else real.problem(name)).first(_MOST_POINTS)
+    return _with_gradient(
+        lambda points, data: bap.project_batch(points, **w.arguments(data)), w.points, w.data
+    )
+
+
+GRADIENT_CASES = {
+    "qpax, a box and a hyperplane in 5 variables": (_qpax_gradient,),
+    "jaxbap, the same": (_small_gradient,),
+    **{name: (_batch_gradient, name) for name in ("safety", "dc3", "balls", "path", "tourism", "portfolio")},
+}
+
+
+def _measured(x64: bool, make: Callable[..., Call], *arguments: Any) -> tuple[float, float]:
+    jax.config.update("jax_enable_x64", x64)
     jax.jit(lambda x: x + 1)(1.0)  # starts the compiler
     timing = timed(make(*arguments), 0.2)
     return timing.first, timing.best
 
 
+def _in_a_new_process(case: tuple[Any, ...], x64: bool) -> tuple[float, float]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, x64, *case).result()
+
+
 def main() -> None:
     table(["call", "the first, s", "a later one, ms"])
     for name, case in CASES.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            first, later = pool.submit(_measured, *case).result()
+        first, later = _in_a_new_process(case, x64=True)
         row(name, f"{first:.2f}", figure(1e3 * later))
+
+    table(["first call of a jitted value and gradient, float32", "s", "times qpax's"])
+    seconds = []
+    for name, case in GRADIENT_CASES.items():
+        try:
+            seconds.append(_in_a_new_process(case, x64=False)[0])
+            row(name, f"{seconds[-1]:.2f}", f"{seconds[-1] / seconds[0]:.1f}")
+        except real.MissingData as reason:
+            row(name, f"skipped: {reason}", "")
