@@ -24,10 +24,10 @@ bench: .venv-$(BENCH)/ready
 	$(if $(filter bench,$(BENCH)),.venv-bench/bin/pip install -q --no-deps pinet-hcnn)
 	.venv-$(BENCH)/bin/python -m benchmarks $(ARGS)
 
-# On a machine with an NVIDIA GPU.
+# On a machine with an NVIDIA GPU. It ends with one table, to paste into a report.
 bench-cuda: .venv-cuda/ready
 	.venv-cuda/bin/pip install -q --no-deps pinet-hcnn
-	.venv-cuda/bin/python -m benchmarks speed $(ARGS)
+	.venv-cuda/bin/python -m benchmarks report $(ARGS)
 
 notebooks: .venv-notebooks/ready
 	.venv-notebooks/bin/jupyter lab notebooks

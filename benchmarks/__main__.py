@@ -2,80 +2,161 @@
 
 import argparse
 import platform
+from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
-from benchmarks import gpu, mixes, scale, solvers, speed, startup, sweep, training
+from benchmarks import (
+    gpu,
+    hard,
+    mixes,
+    real,
+    scale,
+    smoothed,
+    solvers,
+    speed,
+    startup,
+    structures,
+    summary,
+    sweep,
+    training,
+)
+from benchmarks.real import compare
+from benchmarks.timing import Record
 from benchmarks.workloads import WORKLOADS
 
+Options = argparse.Namespace
+
+
+def _speed(o: Options) -> list[Record]:
+    records = speed.main([name for name in o.names if name in WORKLOADS], o.seed, o.n, o.peers)
+    if o.output:
+        summary.save(o.output, "speed", records)
+    return records
+
+
+def _real(o: Options) -> list[Record]:
+    names = [name for name in o.names if name in real.PROBLEMS]
+    records = compare.main(names, o.seed, o.scale, o.count, o.peers != "none")
+    if o.output:
+        summary.save(o.output, "real", records)
+    return records
+
+
+def _report(o: Options) -> None:
+    problems = _real(o) if real.PROBLEMS.keys() & o.names else []
+    summary.report(problems, _speed(o) if WORKLOADS.keys() & o.names else [])
+
+
+def _structures(o: Options, source: mixes.Source, count: int) -> None:
+    dtypes = [o.dtype] if o.dtype else list(mixes.TOLERANCES)
+    mixes.main(source, range(o.start, o.start + (o.count or count)), o.seed, dtypes, o.workers)
+
+
+class Command(NamedTuple):
+    text: str
+    run: Callable[[Options], object]
+    names: Collection[str] = ()  # that it takes by default
+    further: Collection[str] = ()  # that it takes if asked
+
+
 COMMANDS = {
-    "speed": "the workloads beside the peers (the default)",
-    "solvers": "steps and time of every solver",
-    "latency": "warm starts, and a single point",
-    "startup": "first calls, which compile",
-    "scale": f"large problems, with peak memory: {', '.join(scale.CASES)}",
-    "gpu": "waits, launches, arithmetic and memory on an H100, counted without one",
-    "sweep": "count wrong answers on random problems",
-    "mixes": "check values and derivatives on random mixes of sets and metrics",
-    "training": "train a network through the layer",
+    "speed": Command("the workloads beside the peers (the default)", _speed, WORKLOADS),
+    "real": Command("the real problems beside the peers", _real, real.REAL | real.VARIANTS, real.FURTHER),
+    "report": Command(
+        "real and speed, and then one table of the device, the versions and the ratios",
+        _report,
+        real.REAL | WORKLOADS,
+        real.FURTHER | real.VARIANTS,
+    ),
+    "smoothed": Command(
+        "smoothed gradients beside qpax's, and a QP beside its projection",
+        lambda o: smoothed.main(o.names, o.seed, o.count),
+        [*smoothed.POINTS, "quadruped"],
+    ),
+    "solvers": Command(
+        "steps and time of every solver", lambda o: solvers.compare(o.names, o.seed, o.n), WORKLOADS
+    ),
+    "latency": Command(
+        "warm starts, and a single point", lambda o: solvers.latency(o.names, o.seed, o.n), WORKLOADS
+    ),
+    "startup": Command("first calls, which compile", lambda o: startup.main()),
+    "scale": Command("large problems, with peak memory", lambda o: scale.main(o.names), scale.CASES),
+    "gpu": Command(
+        "waits, launches, arithmetic and memory on an H100, counted without one",
+        lambda o: gpu.main(
+            o.names, o.seed, o.dtype or "float32", o.count or 256, o.workers, o.minutes, o.paper
+        ),
+        gpu.NAMES,
+        real.FURTHER,
+    ),
+    "sweep": Command("count wrong answers on random problems", lambda o: sweep.main(o.count or 1300, o.seed)),
+    "mixes": Command(
+        "check values and derivatives on random mixes of sets and metrics",
+        lambda o: _structures(o, structures.structure, 300),
+    ),
+    "hard": Command(
+        "the same at degenerate answers, on bad scales and under nested vmaps",
+        lambda o: _structures(o, hard.structure, 150),
+    ),
+    "training": Command("train a network through the layer", lambda o: training.main()),
 }
 
 
-def main() -> None:
-    listing = "\n".join(f"  {name:<9} {text}" for name, text in COMMANDS.items())
+def _parser() -> argparse.ArgumentParser:
+    lines = [f"  {name:<9} {command.text}" for name, command in COMMANDS.items()]
+    named = {"workloads": WORKLOADS, "real problems": real.PROBLEMS, "large problems": scale.CASES}
+    lines += [f"\n{title}: {', '.join(names)}" for title, names in named.items()]
     parser = argparse.ArgumentParser(
-        "python -m benchmarks", epilog=f"commands:\n{listing}", formatter_class=argparse.RawTextHelpFormatter
+        "python -m benchmarks",
+        epilog="\n".join(["commands:", *lines]),
+        formatter_class=argparse.RawTextHelpFormatter,
     )
-    parser.add_argument("command", nargs="?", choices=COMMANDS, default="speed")
-    parser.add_argument("names", nargs="*", help=f"workloads; by default all of {', '.join(WORKLOADS)}")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
+    add = parser.add_argument
+    add("command", nargs="?", choices=COMMANDS, default="speed")
+    add("names", nargs="*", help="problems or workloads; by default all of the command's")
+    add("--further", action="store_true", help=f"for real, report and gpu: also {', '.join(real.FURTHER)}")
+    add("--seed", type=int, default=0)
+    add(
         "--count",
         type=int,
-        help="for sweep: problems a family (1300); mixes: structures (300); gpu: points (256)",
+        help="for sweep: problems a family (1300); mixes and hard: structures (300 and 150);\n"
+        "gpu: a workload's points (256); real and smoothed: the most points",
     )
-    parser.add_argument("--start", type=int, default=0, help="for mixes: the first structure's index")
-    parser.add_argument(
-        "--dtype", choices=mixes.TOLERANCES, help="for mixes and gpu: one precision, and not both"
-    )
-    parser.add_argument("--workers", type=int, help="for mixes: processes; by default one for each core")
-    parser.add_argument("--n", type=int, help="for speed, solvers and latency: the workloads' size")
+    add("--start", type=int, default=0, help="for mixes and hard: the first structure's index")
+    add("--dtype", choices=mixes.TOLERANCES, help="for mixes and hard: one, not both; for gpu (float32)")
+    add("--workers", type=int, help="for mixes, hard and gpu: processes; by default one for each core")
+    add("--n", type=int, help="for speed, solvers and latency: the workloads' size")
+    add("--scale", type=float, default=1, help="for real: a factor on each size, or else on the batch")
+    add("--minutes", type=float, default=29, help="for gpu: when to give up the remaining rows (29)")
+    add("--paper", action="store_true", help="for gpu: also the memory of the paper's solvers")
+    add("--output", type=Path, help="for speed and real: a folder for the figures as JSON, and the chart")
     peers = parser.add_mutually_exclusive_group()
     for flag, choice, text in (
-        ("--no-peers", "none", "for speed: jaxbap alone"),
+        ("--no-peers", "none", "for speed and real: jaxbap alone"),
         ("--fastest", "fastest", "for speed: only the peers known to be fastest"),
     ):
         peers.add_argument(flag, dest="peers", action="store_const", const=choice, default="all", help=text)
-    parser.add_argument(
-        "--output", type=Path, help="for speed: a folder for the figures as JSON, and the chart"
-    )
-    options = parser.parse_args()
-    known = scale.CASES if options.command == "scale" else WORKLOADS
+    return parser
+
+
+def main() -> None:
+    parser = _parser()
+    options = parser.parse_intermixed_args()
+    command = COMMANDS[options.command]
+    known = [*command.names, *command.further]
     if unknown := set(options.names) - set(known):
-        parser.error(f"unknown names {sorted(unknown)}; choose from {list(known)}")
-    names, dtypes = options.names or list(known), [options.dtype] if options.dtype else list(mixes.TOLERANCES)
+        parser.error(f"unknown names {sorted(unknown)}; choose from {known}")
+    further = [name for name in command.further if options.further and name in real.FURTHER]
+    options.names = list(dict.fromkeys([*(options.names or command.names), *further]))
     if options.command == "gpu":
         jax.config.update("jax_platforms", "cpu")
 
     jax.config.update("jax_enable_x64", True)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, Python {platform.python_version()}")
-    {
-        "speed": lambda: speed.main(names, options.seed, options.n, options.peers, options.output),
-        "solvers": lambda: solvers.compare(names, options.seed, options.n),
-        "latency": lambda: solvers.latency(names, options.seed, options.n),
-        "scale": lambda: scale.main(names),
-        "sweep": lambda: sweep.main(options.count or 1300, options.seed),
-        "mixes": lambda: mixes.main(
-            range(options.start, options.start + (options.count or 300)),
-            options.seed,
-            dtypes,
-            options.workers,
-        ),
-        "gpu": lambda: gpu.main(names, options.seed, dtypes, options.count or 256, whole=not options.names),
-        "startup": startup.main,
-        "training": training.main,
-    }[options.command]()
+    command.run(options)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,7 @@
 """The workloads beside the peers: time a point, error, ratio and compile time."""
 
-import importlib.metadata
-import importlib.util
-import json
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbap as bap
-from benchmarks.models import error
-from benchmarks.peers import FASTEST, GRADIENT_PEERS, MATRIX_GRADIENT_PEERS, PEERS, Peer
-from benchmarks.timing import figure, row, table, timed
+from benchmarks.models import ACCURACY, worst_error
+from benchmarks.peers import FASTEST, GRADIENT_PEERS, MATRIX_GRADIENT_PEERS, PEERS, Peer, installed, version
+from benchmarks.timing import Record, figure, row, table, timed
 from benchmarks.workloads import Workload, workload
 from jaxbap.inputs import is_per_point
 
 # The peers of each of jaxbap's calls.
 CONTESTS = {"float64": PEERS, "gradient": GRADIENT_PEERS, "matrix gradient": MATRIX_GRADIENT_PEERS}
-ACCURACY, GRADIENT_ACCURACY = 1e-6, 1e-5
-Record = dict[str, Any]
+GRADIENT_ACCURACY = 1e-5
 
 
 def _by_point(result: Any) -> np.ndarray:
@@ -31,15 +26,7 @@ def _by_point(result: Any) -> np.ndarray:
 
 
 def _worst(X: Any, exact: Any, points: Any) -> float:
-    return float(np.max([error(*each) for each in zip(_by_point(X), exact, points, strict=False)]))
-
-
-def _installed(peer: Peer) -> bool:
-    return importlib.util.find_spec(peer.package) is not None
-
-
-def _version(peer: Peer) -> str:
-    return importlib.metadata.version({"ot": "pot", "pinet": "pinet-hcnn"}.get(peer.package, peer.package))
+    return worst_error(_by_point(X), exact, points)
 
 
 def _run_peer(peer: Peer, name: str, w: Workload, exact: Any, cotangent: Any = None) -> Record:
@@ -58,7 +45,7 @@ def _run_peer(peer: Peer, name: str, w: Workload, exact: Any, cotangent: Any = N
     timing = timed(lambda: own_times.append(jax.block_until_ready(run())[1]))
     seconds = timing.best if own_times[0] is None else min(own_times)
     return {
-        "name": f"{peer.name} {_version(peer)}",
+        "name": f"{peer.name} {version(peer.package)}",
         "setting": ", ".join(f"{key}={value}" for key, value in setting.items()),
         "time": seconds / len(w.points) * 1e6,
         "cores": timing.cores,
@@ -76,15 +63,11 @@ def _vmapped(w: Workload) -> Any:
 
 def _matrix_gradient(w: Workload, cotangent: Any) -> tuple[Any, Any]:
     """Value and gradient in the points and in every `PerPoint` value, and those as its argument."""
-    leaves, tree = jax.tree.flatten(w.sets, is_per_point)
 
     def loss(inputs: list[Any]) -> Any:
-        values = iter(inputs[1:])
-        sets = tree.unflatten(bap.PerPoint(next(values)) if is_per_point(leaf) else leaf for leaf in leaves)
-        return jnp.vdot(cotangent, bap.project_batch(inputs[0], sets))
+        return jnp.vdot(cotangent, bap.project_batch(inputs[0], **w.arguments(inputs[1:])))
 
-    inputs = [w.points, *(leaf.value for leaf in leaves if is_per_point(leaf))]
-    return jax.jit(jax.value_and_grad(loss)), list(map(jnp.asarray, inputs))
+    return jax.jit(jax.value_and_grad(loss)), list(map(jnp.asarray, [w.points, *w.data]))
 
 
 def _chosen(call: str, name: str, peers: str) -> list[Peer]:
@@ -92,7 +75,7 @@ def _chosen(call: str, name: str, peers: str) -> list[Peer]:
     able = [peer for peer in CONTESTS.get(call, ()) if peers != "none" and name in peer.points]
     if peers == "fastest" and call == "float64":
         able = [peer for peer in able if peer.name in FASTEST[name]]
-    return list(filter(_installed, able))
+    return [peer for peer in able if installed(peer.package)]
 
 
 def measure(name: str, w: Workload, seed: int, peers: str) -> Record:
@@ -127,7 +110,7 @@ def measure(name: str, w: Workload, seed: int, peers: str) -> Record:
     return record
 
 
-def _contests(records: Sequence[Record]) -> Iterator[tuple[str, Record, Record]]:
+def contests(records: Sequence[Record]) -> Iterator[tuple[str, Record, Record]]:
     """For each call that peers have made too: its title, and jaxbap's figures as called and under `jit`."""
     for call in CONTESTS:
         for record in records:
@@ -136,7 +119,7 @@ def _contests(records: Sequence[Record]) -> Iterator[tuple[str, Record, Record]]
                 yield record["name"] + title, record[call], record[jitted]
 
 
-def _fastest(ours: Record) -> Record:
+def fastest(ours: Record) -> Record:
     """Of the accurate peers, if there are any."""
     return min(ours["peers"], key=lambda peer: (not peer["accurate"], peer["time"]))
 
@@ -148,8 +131,8 @@ def _cost(figures: Record) -> tuple[str, str]:
 def report(records: Sequence[Record]) -> None:
     sides = ["jaxbap µs", "cores", "fastest peer", "its µs", "cores"]
     table(["workload", *sides, "ratio", "ratio under jit", "cores under jit"])
-    for title, plain, jitted in _contests(records):
-        peer = _fastest(plain)
+    for title, plain, jitted in contests(records):
+        peer = fastest(plain)
         ratios = (f"{peer['time'] / ours['time']:.2f}" for ours in (plain, jitted))
         rival = peer["name"] + ("" if peer["accurate"] else f", with an error of {peer['error']:.0e}")
         row(title, *_cost(plain), rival, *_cost(peer), *ratios, f"{jitted['cores']:.1f}")
@@ -172,42 +155,18 @@ def report(records: Sequence[Record]) -> None:
         row(record["name"], *(formats[field](record[call][field]) for _, call, field in columns))
 
     table(["workload", "peer", "settings", "µs", "cores", "error"])
-    for title, ours, _ in _contests(records):
+    for title, ours, _ in contests(records):
         for peer in sorted(ours["peers"], key=lambda peer: peer["time"]):
             verdict = f"{peer['error']:.0e}" + ("" if peer["accurate"] else ", too large")
             row(title, peer["name"], peer["setting"], *_cost(peer), verdict)
 
 
-def chart(records: Sequence[Record], path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    found = [(title, ours["time"], _fastest(ours)) for title, ours, _ in _contests(records)][::-1]
-    ratios = [peer["time"] / ours for _, ours, peer in found]
-    _, ax = plt.subplots(figsize=(7.5, 1 + 0.27 * len(found)), layout="constrained")
-    bars = ax.barh([name for name, *_ in found], np.array(ratios) - 1, left=1, color="tab:blue")
-    for bar, ratio, (*_, peer) in zip(bars, ratios, found, strict=True):
-        text = f" {ratio:.1f}× {peer['name'].rsplit(' ', 1)[0]}"
-        ax.text(max(ratio, 1), bar.get_center()[1], text, va="center", fontsize=9)
-    ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(
-        xscale="log",
-        xlim=(min(0.5, 0.8 * min(ratios)), 4 * max(ratios)),
-        xlabel="times as fast as the fastest peer, at equal accuracy",
-    )
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.spines[["top", "right"]].set_visible(False)
-    plt.savefig(path, dpi=110)
-
-
-def main(workloads: Sequence[str], seed: int, n: int | None, peers: str, output: Path | None) -> None:
-    if missing := sorted({peer.name for peer in PEERS if not _installed(peer)}):
+def main(workloads: Sequence[str], seed: int, n: int | None, peers: str) -> list[Record]:
+    if missing := sorted({peer.name for peer in PEERS if not installed(peer.package)}):
         print(f"Not installed, so not measured: {', '.join(missing)}. `make bench` installs them.")
     records = []
     for name in workloads:
         print(f"measuring {name}", flush=True)
         records.append(measure(name, workload(name, seed, n), seed, peers))
     report(records)
-    if output is not None:
-        output.mkdir(exist_ok=True)
-        (output / "speed.json").write_text(json.dumps(records, indent=1))
-        chart(records, output / "speed.png")
+    return records
