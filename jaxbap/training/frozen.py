@@ -82,7 +82,7 @@ class Sealed:
     @classmethod
     def tree_unflatten(cls, seal: _Seal, children: Any) -> "Sealed":
         (array,) = children
-        if seal.closed or is_traced(array) or getattr(array, "dtype", None) != seal.dtype:
+        if seal.closed or is_traced(array) or not hasattr(array, "dtype") or array.dtype != seal.dtype:
             return cls(array, seal)
         if isinstance(array, jax.ShapeDtypeStruct):
             array = array.update(dtype=_bits(seal.dtype), weak_type=False)
