@@ -50,25 +50,47 @@ def is_readable(tree: Any) -> bool:
     return not is_traced(leaves) and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
 
 
+def _is_masked(value: Any) -> bool:
+    """Whether an array, or one in nested lists, has entries that NumPy's `ma` masks."""
+    if isinstance(value, list | tuple):
+        return not set(map(type, value)) <= {int, float} and any(map(_is_masked, value))
+    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
+
+
+def _copy(array: np.ndarray) -> np.ndarray:
+    """A broadcast view may stand for more than fits in memory, so its copy is one too."""
+    if array.flags.writeable or 0 not in array.strides:
+        return array.copy()
+    return np.broadcast_to(array[tuple(slice(None if s else 1) for s in array.strides)].copy(), array.shape)
+
+
 def as_array(value: Any, name: str, copy: bool = True, real: bool = True) -> Any:
     """An array, which unless `real` may be complex.
 
     Host data stay on the host, where checking and stacking them compiles nothing.
     """
+    if _is_masked(value):
+        raise TypeError(
+            f"{name} is a masked array, or holds one. Give its masked entries a value with .filled(value)."
+        )
+    if hasattr(type(value), "todense"):
+        raise TypeError(f"{name} must be a dense array, not a {type(value).__name__}. Use .todense().")
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if not isinstance(value, jax.Array):
         try:
             array = np.asarray(value)
-            array = array.astype(float) if array.dtype == object and value is not None else array
+            if array.dtype == object and value is not None:
+                is_complex = any(isinstance(item, complex | np.complexfloating) for item in array.flat)
+                array = array.astype(complex if is_complex else float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from None
         if not array.dtype.isnative:
             array = array.astype(array.dtype.newbyteorder())
-        # A broadcast view may stand for more than fits in memory; it is read-only, so it needs no copy.
-        value = array.copy() if copy and (array.flags.writeable or 0 not in array.strides) else array
+        value = _copy(array) if copy else array
     kinds = jnp.floating if real else jnp.inexact, jnp.integer, jnp.bool_
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in kinds):
+    is_duration = jnp.issubdtype(value.dtype, np.timedelta64)  # an integer to NumPy, though it has a unit
+    if is_duration or not any(jnp.issubdtype(value.dtype, kind) for kind in kinds):
         others = "" if real else " or complex ones"
         raise TypeError(f"{name} must hold real numbers{others}, but its dtype is {value.dtype}")
     return value
@@ -107,7 +129,14 @@ def as_point(point: Any, name: str) -> Any:
             isinstance(item, numbers.Number) or is_numbers(item) for item in node
         )
 
-    arrays = tree_map(lambda leaf: as_floats(leaf, name, copy=False, real=False), point, is_leaf=is_numbers)
+    def is_array(node: Any) -> bool:
+        if isinstance(node, list) or type(node) is tuple:
+            given = [item for item in node if item is not None]
+            if 0 < len(given) < len(node) and is_numbers(given):  # a pytree would skip the gap
+                raise TypeError(f"{name} has None among its numbers")
+        return is_numbers(node) or hasattr(type(node), "todense")  # JAX's sparse arrays are pytrees
+
+    arrays = tree_map(lambda leaf: as_floats(leaf, name, copy=False, real=False), point, is_leaf=is_array)
     if not jax.tree.leaves(arrays):
         raise TypeError(f"{name} must be an array or a pytree of arrays, not {point!r}")
     return arrays

@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
 
 import jaxbap as bap
 from benchmarks.models import error, reference
-from tests.helpers import assert_right, full
+from tests.helpers import assert_right, by_daqp, full
 
 G, H, D = np.array([[1.0, 2, 0], [0, 1, 3]]), np.array([1.0, 2]), np.array([3.0, 1, 2])
 
@@ -179,6 +181,124 @@ def test_a_list_of_vectors_is_a_batch():
     )
 
 
+def test_sets_copy_a_broadcast_view_without_spelling_it_out():
+    upper = np.ones(3)
+    box = bap.Box(0, np.broadcast_to(upper, (2, 3)))
+    upper[:] = 99
+    np.testing.assert_array_equal(box.upper, np.ones((2, 3)))
+    assert box.upper.strides[0] == 0
+
+
+def test_objects_keep_their_imaginary_parts():
+    center = np.array([np.complex128(1j), 2], object)
+    np.testing.assert_array_equal(bap.Ball(1, center).center, [1j, 2])
+    with pytest.raises(TypeError, match="Box: upper must hold real numbers"):
+        bap.Box(0, center)
+
+
+MASKED = np.ma.array(D, mask=[False, True, False])
+TAKERS = {
+    "point": lambda a: bap.project(a, bap.Ball()),
+    "points": lambda a: bap.project_batch([a, a], bap.Ball()),
+    "x": lambda a: bap.Ball().project({"w": a}),
+    "Box: upper": lambda a: bap.Box(0, a),
+    "Box: lower": lambda a: jax.jit(lambda t: bap.Box([t, a], 9))(D),
+    "Halfspaces: A": lambda a: bap.Halfspaces([a, a], 0),
+    "PerPoint: the array": bap.PerPoint,
+    "Custom: params": lambda a: bap.Custom(jnp.minimum, a),
+    "metric": lambda a: bap.project(D, bap.Ball(), metric=a),
+    r"init\[0\]": lambda a: bap.project(D, bap.Ball(), init=[a]),
+    "weights": bap.SimultaneousDykstra,
+    "matrix": lambda a: bap.nearest_correlation([a, a, a]),
+}
+
+
+@pytest.mark.parametrize("name", TAKERS)
+@pytest.mark.parametrize("masked", [MASKED, list(MASKED)], ids=["array", "list"])
+def test_masked_entries_are_refused_by_name(name, masked):
+    with pytest.raises(TypeError, match=f"{name} is a masked array"):
+        TAKERS[name](masked)
+
+
+def test_a_masked_array_passes_while_nothing_is_masked():
+    assert error(bap.project(np.ma.array(D), sets(h=np.ma.array(H))), reference(D, sets()), D) <= 1e-6
+
+
+@pytest.mark.full
+@pytest.mark.xfail(reason="a repeated call compares the metric by its unmasked entries, and skips the checks")
+def test_a_masked_metric_is_refused_after_a_call_without_the_mask():
+    constraints = sets()
+    bap.project(D, constraints, metric=D)
+    with pytest.raises(TypeError, match="metric is a masked array"):
+        bap.project(D, constraints, metric=MASKED)
+
+
+def with_indices(kind, A, dtype):
+    """`A` in a sparse format whose indices have this dtype."""
+    if kind in ("coo", "csr"):
+        A = scipy.sparse.coo_array(A).asformat(kind)
+        if kind == "coo":
+            A.coords = tuple(index.astype(dtype) for index in A.coords)
+        else:
+            A.indices = A.indices.astype(dtype)
+        return A
+    if kind == "bcsr":
+        A = BCSR.fromdense(A)
+        return BCSR((A.data, A.indices.astype(dtype), A.indptr), shape=A.shape)
+    A = BCOO.fromdense(A, n_batch=kind == "batched")
+    # Padding, whose values count for nothing.
+    data = jnp.concatenate([A.data, jnp.ones_like(A.data[..., :1])], -1)
+    padding = np.full_like(A.indices[..., :1, :], np.iinfo(dtype).max, dtype)
+    return BCOO((data, np.concatenate([np.asarray(A.indices, dtype), padding], -2)), shape=A.shape)
+
+
+@pytest.mark.parametrize(
+    ("kind", "index", "rows", "dtype"),
+    [
+        ("bcoo", "uint8", 200, "float32"),
+        full("bcoo", "uint8", 200, "float64"),
+        full("bcoo", "int8", 100, "float32"),
+        full("bcoo", "int16", 200, "float32"),
+        full("bcoo", "uint32", 200, "float32"),
+        full("batched", "int8", 200, "float32"),
+        full("bcsr", "int8", 200, "float32"),
+        full("coo", "uint8", 200, "float32"),
+        full("csr", "int8", 200, "float32"),
+    ],
+)
+def test_sparse_matrices_with_narrow_indices(kind, index, rows, dtype):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(2, rows, 100)) * (rng.random((2, rows, 100)) < 0.03)
+    point = rng.normal(size=100)
+    x = bap.project(point.astype(dtype), [bap.Halfspaces(with_indices(kind, a, index), 0.5) for a in A])
+    exact = by_daqp(point, np.vstack(A), -np.inf, 0.5)
+    assert error(x, exact, point) <= (1e-6 if dtype == "float64" else 1e-4)
+
+
+def test_negative_sparse_indices_count_from_the_end():
+    A = BCOO((jnp.array([1.0, 2, 3]), jnp.array([[-1, 0], [0, -1], [-9, 0]], "int8")), shape=(2, 3))
+    np.testing.assert_array_equal(bap.Halfspaces(A, 0).A @ jnp.asarray(D), A.todense() @ D)
+
+
+@pytest.mark.parametrize("dtype", ["float32", full("float64")])
+@pytest.mark.parametrize(("kind", "empty"), [(bap.Halfspace, [-1]), (bap.Hyperplane, [-1, 1])])
+def test_a_zero_row_is_everything_or_nothing(kind, empty, dtype):
+    point, zero = D.astype(dtype), np.zeros(3)
+    traced = jax.jit(lambda b: kind(zero, b).project(point))
+    for b in (-1, 0, 1):
+        np.testing.assert_array_equal(traced(b), np.nan * point if b in empty else point)
+        if b in empty:
+            with pytest.raises(ValueError, match=f"{kind.__name__} is empty: a is zero"):
+                kind(zero, b).project(point)
+        else:
+            np.testing.assert_array_equal(kind(zero, b).project(point), point)
+
+
+@pytest.mark.parametrize("kind", [bap.Halfspace, full(bap.Hyperplane)])
+def test_an_empty_row_is_infeasible(kind):
+    assert bap.solve(D, kind(np.zeros(3), -1)).status == bap.Status.INFEASIBLE
+
+
 BIG = np.broadcast_to(1.0, (20_000, 20_000))
 BAD = [
     (
@@ -216,6 +336,11 @@ BAD = [
     (lambda: bap.project(D, bap.Sublevel(jnp.sum, start=H)), r"Sublevel.*start has shape \(2,\)"),
     (lambda: bap.Ellipsoid([1, -1]), "Ellipsoid: Q must be positive semidefinite"),
     (lambda: bap.project("abc", sets()), "point must hold real numbers"),
+    (lambda: bap.project([1, None, 2], bap.Ball()), "point has None among its numbers"),
+    (lambda: bap.project_batch([[1, 2], None], bap.Ball()), "points has None among its numbers"),
+    (lambda: bap.project(BCOO.fromdense(G), bap.Ball()), "point must be a dense array, not a BCOO"),
+    (lambda: bap.Box(0, scipy.sparse.csr_array(G)), "Box: upper must be a dense array"),
+    (lambda: bap.Box(0, np.timedelta64(1, "h")), "Box: upper must hold real numbers.*timedelta"),
     (lambda: bap.project(D, [bap.Box]), r"sets\[0\] must be a ConvexSet"),
     (lambda: bap.project(D, sets(), "dykstra"), "solver must be a solver"),
     (lambda: bap.project(D, sets(h=H[:, None])), r"sets\[0\] \(Halfspaces\): b has shape \(2, 1\).*\(2,\)"),

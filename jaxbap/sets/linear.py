@@ -3,11 +3,12 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbap.inputs import check_dense, parameter
+from jaxbap.inputs import check_dense, is_readable, parameter
 from jaxbap.numerics import nonzero, norm
 from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, Rule, check_fits, finite, project_by_solving
 from jaxbap.sets.entrywise import BOUND_RULES, Bounds
@@ -36,6 +37,15 @@ class _Row(BuiltIn):
         self.b = parameter(b, f"{type(self).__name__}: b")
         self._enforce()
 
+    def project(self, x: Any) -> Any:
+        """The point of the set nearest to `x`. An empty set raises, or if it is traced, gives NaN."""
+        nearest = super().project(x)
+        if is_readable(self):
+            a, b = jax.device_get((self.a, self.b))
+            if np.any(b != 0 if self._equality else b < 0) and not np.any(a):
+                raise ValueError(f"{type(self).__name__} is empty: a is zero, but b = {b}")
+        return nearest
+
     def _form(self, x: Array) -> Form:
         if self.a.shape not in (x.shape, (x.size,)):
             raise ValueError(f"a has shape {self.a.shape}, but the point has shape {x.shape}")
@@ -47,7 +57,8 @@ class _Row(BuiltIn):
     def _project(self, x: Array, hint: Array | None = None) -> Array:
         a, size = self.a.reshape(x.shape), nonzero(norm(self.a))
         value = jnp.vdot(a, x)
-        return x - (value - self._form(x).core._project(value)) / size * (a / size)
+        excess = value - self._form(x).core._project(value)
+        return jnp.where((excess != 0) & jnp.all(a == 0), jnp.nan, x - excess / size * (a / size))
 
     def _matrices(self) -> Any:
         return self.a

@@ -38,18 +38,31 @@ def as_matrix(A: Any, name: str, real: bool = True) -> Any:
     """A dense array, or a `Sparse` from any of SciPy's or JAX's sparse formats."""
     if isinstance(A, Sparse):
         return A
-    if hasattr(A, "to_bcoo"):
-        A = A.to_bcoo()
-    if not hasattr(A, "tocoo") and not hasattr(A, "n_sparse"):
+    if not any(hasattr(A, mark) for mark in ("tocoo", "to_bcoo", "n_sparse")):
         return parameter(A, name, real)
     if len(A.shape) != 2:
         raise ValueError(f"{name} must have 2 axes, but its shape is {A.shape}")
     if hasattr(A, "tocoo"):
-        A = A.tocsr().tocoo(copy=True)
+        A = A.copy().tocsr().tocoo()  # the copy has indices of at least 32 bits
         return Sparse(as_floats(A.data, name, real=real), A.row, A.col, tuple(map(int, A.shape)))  # type: ignore[arg-type]
+
+    def widened(index: Array) -> Array:
+        """Positions get added and multiplied, which narrow or unsigned integers cannot bear."""
+        if index.dtype.kind == "u" and index.dtype.itemsize >= 4:
+            index = jnp.minimum(index, 2**31 - 1)
+        return index if index.dtype in (jnp.int32, jnp.int64) else index.astype(jnp.int32)
+
+    def from_start(index: Array, size: int) -> Array:
+        """BCOO counts negative indices from the end. Those out of range become the usual padding."""
+        return jnp.where((index < -size) | (index > size), size, jnp.where(index < 0, index + size, index))
+
+    (data, *indices), structure = jax.tree.flatten(A)
+    A = jax.tree.unflatten(structure, [data, *map(widened, indices)])
+    A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
     if A.n_sparse != 2:
         A = A.update_layout(n_batch=0, n_dense=0)
-    return Sparse(as_floats(A.data, name, real=real), A.indices[:, 0], A.indices[:, 1], A.shape)
+    rows, columns = map(from_start, A.indices.T, A.shape)
+    return Sparse(as_floats(A.data, name, real=real), rows, columns, A.shape)
 
 
 class Map(eqx.Module):
