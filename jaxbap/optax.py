@@ -1,26 +1,42 @@
 """Keep an Optax optimiser's parameters in an intersection."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 from jaxbap.api import Sets, solve
 from jaxbap.engine.one_point import answer
 from jaxbap.errors import checked
-from jaxbap.inputs import Layout
+from jaxbap.inputs import Layout, is_traced
 from jaxbap.numerics import nonzero, norm, tree_map
 from jaxbap.problem.stacks import as_sets
+from jaxbap.sets.composite import On
+from jaxbap.sets.entrywise import FixedEntries
 from jaxbap.solvers.base import Solver
 from jaxbap.tracing.modes import standard_modes
+from jaxbap.training.duals import is_packed, mirrors_params, packed, support, unpacked
+from jaxbap.training.optimisers import (
+    frozen_leaves,
+    has_line_search,
+    restarted_on_failure,
+    with_feasible_averages,
+    with_loss_at,
+)
 from jaxbap.training.rounding import updates_towards
 
 # The least length of the gradient mapping's step, as a share of the parameters' norm. A longer one biases
 # noisy gradients near the boundary; a shorter one magnifies the projection's error.
 _PROBE = 0.1
+# The longest step of a line search, likewise. At a vertex the loss is flat along a ray, and a search would
+# run off to where no projection is accurate.
+_LONGEST = 10.0
 
 
 class ConstrainState(NamedTuple):
@@ -58,25 +74,72 @@ class _Projector(NamedTuple):
     sets: Any
     solver: Solver | None
     throw: bool
+    compact: bool
+    frozen: tuple[int, ...] = ()  # the leaves that must stay
 
     def init(self, weights: Any) -> ConstrainState:
-        duals = jax.eval_shape(lambda weights: solve(weights, self.sets, self.solver).duals, weights)
-        return ConstrainState(tree_map(jnp.zeros_like, duals), jnp.zeros((), jnp.int32))
+        steps = jnp.zeros((), jnp.int32)
+        if not jax.tree.leaves(weights):  # `optax.tree_utils.tree_map_params` asks where the parameters go
+            return ConstrainState(
+                [weights if mirrors_params(s, self.compact) else 0.0 for s in self.sets], steps
+            )
+
+        def duals(weights: Any) -> list[Any]:
+            whole = solve(weights, self.sets, self.solver).duals
+            indices = [support(s, Layout.of(weights)) if self.compact else None for s in self.sets]
+            return [y if index is None else packed(y, index) for y, index in zip(whole, indices, strict=True)]
+
+        return ConstrainState(tree_map(jnp.zeros_like, jax.eval_shape(duals, weights)), steps)
+
+    def holding(self, weights: Any, frozen: list[bool]) -> "_Projector":
+        """With one more set, which fixes those frozen leaves that the others could move."""
+        if not any(frozen):
+            return self
+        layout = Layout.of(weights)
+        reached = np.zeros(layout.seen.size, bool)
+        for index in (support(s, layout) for s in self.sets):
+            reached[slice(None) if index is None or is_traced(index) else index] = True
+        parts = jax.tree.leaves(layout.in_precision(layout.dtype, is_complex=False).split(reached))
+        held = tuple(i for i, part in enumerate(parts) if frozen[i] and part.any())
+        if not held:
+            return self
+
+        def pick(tree: Any) -> list[Any]:
+            leaves = jax.tree.leaves(tree)
+            return [leaves[i] for i in held]
+
+        values = Layout.of(pick(weights)).flatten(pick(weights))
+        return self._replace(sets=(*self.sets, On(pick, FixedEntries(True, values))), frozen=held)
+
+    def unfrozen(self, tree: Any) -> Any:
+        """A tree like the weights, with zeros in the frozen leaves."""
+        leaves, structure = jax.tree.flatten(tree)
+        return jax.tree.unflatten(
+            structure, [jnp.zeros_like(a) if i in self.frozen else a for i, a in enumerate(leaves)]
+        )
 
     def __call__(self, point: Any, state: ConstrainState) -> tuple[Any, ConstrainState]:
-        solution = solve(point, self.sets, self.solver, init=state.duals)
-        x = checked(answer(solution, False), self.sets, Layout.of(point).dtype) if self.throw else solution.x
-        return x, ConstrainState(solution.duals, solution.steps)
+        """Each dual keeps its form in `state`, packed or whole. The frozen leaves' set has none there."""
+        layout, init, indices = Layout.of(point), list(state.duals), {}
+        for i, (convex_set, dual) in enumerate(zip(self.sets, state.duals, strict=False)):
+            if is_packed(dual, index := support(convex_set, layout)):
+                init[i], indices[i] = unpacked(dual, index, layout), index
+        solution = solve(point, self.sets, self.solver, init=init + [None] * bool(self.frozen))
+        x = checked(answer(solution, False), self.sets, layout.dtype) if self.throw else solution.x
+        duals = [
+            packed(y, indices[i]) if i in indices else y for i, y in enumerate(solution.duals[: len(init)])
+        ]
+        return x, ConstrainState(duals, solution.steps)
 
     def land(self, weights: Any, updates: Any, state: ConstrainState) -> tuple[Any, ConstrainState]:
         """The updates that lead to the projection of where `updates` lead."""
         moved = tree_map(lambda w, u: (w + u).astype(w.dtype), weights, _only(weights, updates))
         x, state = self(moved, state)
-        return eqx.combine(updates_towards(x, weights, self.sets), updates), state
+        return eqx.combine(self.unfrozen(updates_towards(x, weights, self.sets)), updates), state
 
 
 def constrain(
-    sets: Sets, solver: Solver | None = None, *, throw: bool = True
+    sets: Sets, solver: Solver | None = None, *, throw: bool = True, compact: bool = True
 ) -> optax.GradientTransformation:
     """Change updates so that they land on the projection of the updated parameters. Chain it last.
 
@@ -85,6 +148,8 @@ def constrain(
 
     The sets see all parameters as one vector; `On` picks leaves. A projection that fails raises, as in
     `project`. With `throw=False` it gives its last iterate, which is NaN if an update is not finite.
+    The state holds the dual of an `On` only for the entries that it picks; with `compact=False`, for all, as
+    older checkpoints do. `update` takes either.
 
     >>> import optax
     >>> optimiser = optax.chain(optax.sgd(1.0), bap.optax.constrain(bap.Box(0, 1)))
@@ -93,7 +158,7 @@ def constrain(
     >>> optax.apply_updates(params, updates)["w"].tolist()
     [0.0, 0.75]
     """
-    project = _Projector(as_sets(sets), solver, throw)
+    project = _Projector(as_sets(sets), solver, throw, compact)
 
     def init(params: Any) -> ConstrainState:
         return project.init(_weights(params))
@@ -128,13 +193,41 @@ def _gradient_mapping(
     return tree_map(lambda leaf: scale * leaf, mapped), state
 
 
+def _shortened(step: Any, weights: Any) -> Any:
+    """`step`, cut to the longest that a line search may take."""
+    limit = _LONGEST * nonzero(_length(weights))
+    squares = optax.tree.norm(tree_map(lambda leaf: leaf / limit, step), squared=True)
+    return tree_map(lambda leaf: (leaf / jnp.sqrt(jnp.maximum(squares, 1))).astype(leaf.dtype), step)
+
+
+def _on_the_sets(
+    project: _Projector, state: ConstrainState, weights: Any, value_fn: Callable[..., Any]
+) -> Any:
+    """The loss at the projection of its argument, so that a line search tries the points that it will get."""
+
+    @functools.wraps(value_fn)  # Optax reads the signature
+    def value(params: Any, **keywords: Any) -> Any:
+        with standard_modes(weights):
+            step = _shortened(tree_map(jnp.subtract, _only(weights, params), weights), weights)
+            x, _ = project._replace(throw=False)(tree_map(jnp.add, weights, step), state)
+        return value_fn(eqx.combine(x, params), **keywords)
+
+    return value
+
+
 def projected(
-    optimizer: optax.GradientTransformation, sets: Sets, solver: Solver | None = None, *, throw: bool = True
+    optimizer: optax.GradientTransformation,
+    sets: Sets,
+    solver: Solver | None = None,
+    *,
+    throw: bool = True,
+    compact: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """`optimizer`, with parameters that stay in `sets` and come to rest at a constrained stationary point.
 
     The optimiser gets the gradient mapping (w − P(w − ηg))/η in place of the gradient g, and its step is
-    projected. So an update takes two projections. The other arguments are those of `constrain`.
+    projected. So an update takes two projections. A line search runs along the projected path, and leaves
+    that the optimiser freezes stay. The other arguments are those of `constrain`.
 
     >>> import optax
     >>> optimiser = bap.optax.projected(optax.sgd(0.5), bap.Simplex())
@@ -145,25 +238,45 @@ def projected(
     """
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(1e-3), not {optimizer!r}")
-    inner, project = optax.with_extra_args_support(optimizer), _Projector(as_sets(sets), solver, throw)
+    inner = optax.with_extra_args_support(optimizer)
+    projector = _Projector(as_sets(sets), solver, throw, compact)
 
     def init(params: Any) -> ProjectedState:
         weights = _weights(params)
         widened = Layout.of(weights).cast(weights)  # as the gradient mapping sees them
-        return ProjectedState(inner.init(params), project.init(widened), project.init(weights))
+        return ProjectedState(inner.init(params), projector.init(widened), projector.init(weights))
 
     def update(
         grads: Any, state: ProjectedState, params: Any = None, **extra: Any
     ) -> tuple[Any, ProjectedState]:
-        weights = _updated(params, grads, "projected")
-        trial, _ = inner.update(grads, state.inner, params, **extra)
+        def own_step(*arguments: Any) -> Any:
+            return _only(weights, inner.update(*arguments, **extra)[0])
+
+        weights, searches = _updated(params, grads, "projected"), has_line_search(state.inner)
+        frozen = frozen_leaves(own_step, grads, state.inner, params)
+        # A line search cannot overshoot, and its loss may not be defined outside the sets.
+        trial = tree_map(jnp.zeros_like, weights) if searches else own_step(grads, state.inner, params)
         with standard_modes(grads):
-            g = tree_map(jnp.asarray, _only(weights, grads))
-            mapped, gradient = _gradient_mapping(project, weights, g, _only(weights, trial), state.gradient)
+            project = projector.holding(weights, frozen)
+            g = project.unfrozen(tree_map(jnp.asarray, _only(weights, grads)))
+            mapped, gradient = _gradient_mapping(project, weights, g, trial, state.gradient)
             mapped = eqx.combine(tree_map(lambda new, old: new.astype(old.dtype), mapped, g), grads)
-        updates, inner_state = inner.update(mapped, state.inner, params, **extra)
+        search = (
+            {"grad": mapped, "value_fn": _on_the_sets(project, state.step, weights, extra["value_fn"])}
+            if searches
+            else {}
+        )
+        updates, inner_state = inner.update(mapped, state.inner, params, **extra | search)
         with standard_modes(grads):
+            if searches:
+                updates = _shortened(updates, weights)
+                updates, inner_state = restarted_on_failure(updates, inner_state, extra["value"])
+            updates, inner_state = with_feasible_averages(
+                lambda point: project(point, state.step)[0], weights, updates, inner_state
+            )
             updates, step = project.land(weights, updates, state.step)
+        if searches:
+            inner_state = with_loss_at(optax.apply_updates(params, updates), inner_state, **extra)
         return updates, ProjectedState(inner_state, gradient, step)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,5 +1,7 @@
 """Optimisers whose parameters stay in an intersection."""
 
+import operator
+
 import cvxpy as cp
 import equinox as eqx
 import jax
@@ -10,7 +12,7 @@ import pytest
 
 import jaxbap as bap
 from benchmarks.models import reference
-from tests.helpers import full
+from tests.helpers import by_daqp, full
 
 rng = np.random.default_rng(16)
 STEPS = 2000
@@ -192,3 +194,172 @@ def test_constrain_finds_the_constrained_minimum_of_a_pytree():
     assert steps[-1] < cold.steps / 2
     with pytest.raises(ValueError, match="needs params"):
         optimiser.update(params, optimiser.init(params))
+
+
+D, TARGET = np.array([1.0, 3, 10, 2]), np.array([1, 0.8, 0.6, -0.5])
+ON_SIMPLEX = np.array([1, 20.4, 21.6, 0]) / 43  # where Σ D (w − TARGET)² is least
+
+
+def weighted(w, scale=1.0):
+    return scale * jnp.sum(D.astype(w.dtype) * (w - TARGET.astype(w.dtype)) ** 2)
+
+
+def search(optimiser, loss, w, steps, **keywords):
+    """The last parameters and state of a line search that takes its value and gradient from the state."""
+
+    def step(carry, _):
+        w, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(w, state=state, **keywords)
+        updates, state = optimiser.update(grad, state, w, value=value, grad=grad, value_fn=loss, **keywords)
+        return (optax.apply_updates(w, updates), state), None
+
+    return jax.lax.scan(step, (w, optimiser.init(w)), length=steps)[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"), [("zoom", "float32"), full("zoom", "float64"), full("backtracking", "float64")]
+)
+def test_lbfgs_reaches_the_constrained_minimum(kind, dtype):
+    backtracking = optax.scale_by_backtracking_linesearch(30, store_grad=True)
+    inner = optax.lbfgs() if kind == "zoom" else optax.lbfgs(linesearch=backtracking)
+    optimiser = bap.optax.projected(inner, bap.Simplex())
+    with jax.enable_x64(dtype == "float64"):
+        run = jax.jit(lambda w, scale: search(optimiser, weighted, w, 60, scale=scale))
+        for start, scale in (([0.25] * 4, 1.0), ([0, 0, 0, 1], 1e3), (TARGET, 1.0), ([0] * 4, 0.1)):
+            w, state = run(jnp.array(start, dtype), scale)
+            np.testing.assert_allclose(w, ON_SIMPLEX, atol=1e-4 if dtype == "float32" else 1e-6)
+            np.testing.assert_allclose(optax.tree.get(state, "grad"), 2 * scale * D * (w - TARGET), rtol=1e-5)
+
+
+@pytest.mark.full
+def test_lbfgs_on_a_pytree_with_coupled_entries_and_answers_at_vertices():
+    sets = [bap.Box(0, 0.25), bap.Hyperplane(np.ones(8), 1)]
+
+    @jax.jit
+    def minimum(M, target):
+        def loss(p):
+            return jnp.sum((M @ (jnp.append(p["a"], p["b"]) - target)) ** 2)
+
+        start = {"a": jnp.zeros(3), "b": jnp.zeros(5)}
+        return jnp.append(*search(bap.optax.projected(optax.lbfgs(), sets), loss, start, 150)[0].values())
+
+    for size in (0.2, 1, 3, 30) * 2:
+        M, target, x = np.eye(8) + 0.3 * rng.normal(size=(8, 8)), size * rng.normal(size=8), cp.Variable(8)
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(M @ (x - target))), [x >= 0, x <= 0.25, sum(x) == 1])
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+        np.testing.assert_allclose(minimum(M, target), x.value, atol=1e-5)
+
+
+@pytest.mark.parametrize(("nested", "dtype"), [(False, "float32"), full(True, "float64")])
+def test_schedule_free_weights_for_evaluation_are_feasible_and_optimal(nested, dtype):
+    inner = optax.contrib.schedule_free_adamw(0.02, warmup_steps=10)
+    inner = optax.chain(optax.clip(100), inner) if nested else inner
+    optimiser = bap.optax.projected(inner, bap.Simplex(), bap.Dykstra())
+
+    def step(carry, _):
+        w, state = carry
+        updates, state = optimiser.update(jax.grad(weighted)(w), state, w)
+        w, own = w + updates, state.inner[1] if nested else state.inner
+        return (w, state), optax.contrib.schedule_free_eval_params(own, w)
+
+    w = jnp.ones(4, dtype)
+    path = jax.lax.scan(step, (w, optimiser.init(w)), length=STEPS)[1]
+    assert path.min() >= -1e-6
+    np.testing.assert_allclose(path.sum(1), 1, atol=1e-5)
+    np.testing.assert_allclose(path[-1], ON_SIMPLEX, atol=1e-4)
+
+
+FREEZE = {"a": False, "b": True}
+FIXED = bap.On(lambda p: p["b"], bap.FixedEntries(True, 0.25))
+FROZEN = {
+    "partition": lambda sets: bap.optax.projected(
+        optax.partition({False: optax.adam(0.01), True: optax.set_to_zero()}, FREEZE), sets
+    ),
+    "chain": lambda sets: bap.optax.projected(optax.chain(optax.sgd(0.02), optax.freeze(FREEZE)), sets),
+    "schedule-free": lambda sets: bap.optax.projected(
+        optax.selective_transform(optax.contrib.schedule_free_adamw(0.02), freeze_mask=FREEZE), sets
+    ),
+    "stated before Adam": lambda sets: bap.optax.projected(
+        optax.chain(optax.freeze(FREEZE), optax.adam(0.01)), [sets, FIXED]
+    ),
+    "stated": lambda sets: optax.chain(
+        optax.sgd(0.02),
+        optax.freeze(FREEZE),
+        bap.optax.constrain([sets, FIXED]),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("how", "dtype"), [("partition", "float32"), *(full(how, "float64") for how in FROZEN)]
+)
+def test_a_frozen_leaf_stays_and_the_others_reach_their_minimum(how, dtype):
+    params = {"a": jnp.full(3, 0.25, dtype), "b": jnp.full(1, 0.25, dtype)}
+    gradient = jax.grad(lambda p, _: weighted(jnp.append(p["a"], p["b"])))
+    path = descend(FROZEN[how](bap.Simplex()), gradient, params)
+    np.testing.assert_array_equal(path["b"], 0.25)
+    exact = by_daqp(TARGET[:3], np.vstack([np.eye(3), np.ones(3)]), [0, 0, 0, 0.75], 0.75, D[:3])
+    np.testing.assert_allclose(path["a"][-1], exact, atol=1e-4)
+
+
+@pytest.mark.full
+def test_a_frozen_leaf_outside_its_set_is_an_error():
+    optimiser, params = FROZEN["chain"](bap.Box(0, 1)), {"a": jnp.ones(2), "b": jnp.full(2, 2.0)}
+    with pytest.raises(bap.ProjectionError, match="INFEASIBLE"):
+        optimiser.update(params, optimiser.init(params), params)
+
+
+@pytest.mark.parametrize("compact", [True, full(False)])
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_tree_map_params_finds_what_is_shaped_like_the_parameters(wrapper, compact):
+    params, A = {"b": jnp.ones(2), "w": jnp.ones((2, 2))}, np.eye(3, 6)
+    on, rows = bap.On(lambda p: p["w"], bap.Ball()), bap.Halfspaces(A, 1)
+    sets = [bap.Ball(), rows, on, bap.Soft(on, 1), bap.Soft(rows, 1), bap.Soft(bap.Box(0, 1), 1)]
+    sets += [bap.Soft(bap.Preimage(A, inner), 1) for inner in (bap.Ball(), bap.NonNegative())]
+    optimiser = WRAPPERS[wrapper](optax.adam(0.1), sets, bap.Dykstra(), compact=compact)
+    state, names = jax.eval_shape(optimiser.init, params), {"b": "b", "w": "w"}
+    named = optax.tree_utils.tree_map_params(
+        optimiser, lambda _, name: name, state, names, transform_non_params=lambda leaf: leaf.size
+    )
+    adam, last = (named[0][0], named[1]) if wrapper == "constrain" else (named.inner[0], named.step)
+    part = 4 if compact else names
+    assert adam.mu == names
+    assert last == ([names, 3, part, part, 3, names, names, 3], 1)
+
+
+@pytest.mark.parametrize("wrap", [lambda on: on, full(lambda on: bap.Soft(on, 1))])
+def test_the_state_for_one_set_a_layer_is_twice_the_model(wrap):
+    params = [jnp.ones((8, 8))] * 24
+    sets = [wrap(bap.On(operator.itemgetter(i), bap.Ball())) for i in range(24)]
+    state = jax.eval_shape(bap.optax.projected(optax.sgd(0.1), sets, bap.Dykstra()).init, params)
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) == 2 * 24 * 64 + 2
+
+
+@pytest.mark.parametrize(
+    "kind", ["nested", *map(full, ("each", "reversed", "complex", "bfloat16", "traced"))]
+)
+def test_a_compact_state_holds_the_same_duals(kind):
+    M = jnp.asarray(rng.normal(size=(3, 4)))
+    params, make, size = {
+        "nested": ({"b": M[0], "w": M}, lambda i: bap.On(lambda p: p["w"], bap.On(2, bap.Ball(0.1))), 4),
+        "each": (M, lambda i: bap.Each(bap.On(np.array([2, 0]), bap.Ball(0.1)), axis=-1), 8),
+        "reversed": (M[0], lambda i: bap.On(np.s_[::-1], bap.Simplex(0.1)), 4),
+        "complex": ({"b": 1j * M[0], "w": M + 1j}, lambda i: bap.On(lambda p: p["b"], bap.Ball(0.1)), 4),
+        "bfloat16": (M.astype("bfloat16"), lambda i: bap.Soft(bap.On(1, bap.Ball(0.1)), 0.1), 4),
+        "traced": (M[0], lambda i: bap.On(i, bap.Ball(0.1)), 2),
+    }[kind]
+
+    @jax.jit
+    def run(index):
+        def twice(compact):
+            optimiser = bap.optax.constrain([make(index), bap.Ball()], bap.Dykstra(), compact=compact)
+            start = optimiser.init(params)
+            return jax.lax.scan(lambda s, _: optimiser.update(params, s, params)[::-1], start, length=2)
+
+        return twice(True), twice(False)
+
+    (compact, updates), (whole, expected) = run(jnp.array([3, 1]))
+    dual = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(whole.duals[0])])
+    assert (compact.duals[0].shape, compact.steps) == ((size,), whole.steps)
+    np.testing.assert_array_equal(compact.duals[0][compact.duals[0] != 0], dual[dual != 0])
+    assert eqx.tree_equal(updates, expected)

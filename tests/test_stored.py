@@ -163,8 +163,27 @@ def test_an_ensemble_keeps_its_sealed_sets():
 def test_an_optimiser_goes_on_from_its_state(version, name):
     params, pickled, *following = load(version, name)
     optimiser, _, target = write.optimisers(version)[name]
-    assert eqx.tree_equal(restore(version, name, optimiser.init(params)), pickled)
+    like = write.optimisers(version, compact=False)[name][0] if name.endswith("-on") else optimiser
+    assert eqx.tree_equal(restore(version, name, like.init(params)), pickled)
     with jax.numpy_dtype_promotion("strict" if "constrain" in name else "standard"):  # Adam promotes
         params, state = write.step(optimiser, target, params, pickled)
     assert_close(params, following[0] if following else EXACT[0])
     assert jax.tree.map(jnp.shape, state) == jax.tree.map(jnp.shape, pickled)
+
+
+@pytest.mark.full
+def test_an_older_state_with_on_becomes_compact():
+    params, old, following = load(2, "projected-on")
+    optimiser, _, target = write.optimisers(2)["projected-on"]
+    with pytest.raises(RuntimeError, match="changed shape"):
+        restore(2, "projected-on", optimiser.init(params))
+    params, state = write.step(optimiser, target, params, optimiser.init(params)._replace(inner=old.inner))
+    assert_close(params, following)
+    assert [dual.shape for dual in state.step.duals] == [(4,), (3,), ()]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_an_ensemble_survives_a_pickle(dtype):
+    layers = eqx.filter_vmap(lambda radius: bap.Projection(bap.Ball(radius)))(jnp.array([1, 2], dtype))
+    assert not any(map(eqx.is_inexact_array, jax.tree.leaves(layers)))
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(layers)).sets[0].radius, [1, 2])
