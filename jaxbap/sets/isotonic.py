@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbap.numerics import nonzero, sums
 from jaxbap.tracing.platforms import either
 
 _SHORT = 24  # up to this length, n² steps of plain arithmetic beat the 2n branching steps of the stack
-_LARGEST_TABLE = 1024  # its side: an accelerator then holds a million means for each vector
 
 
 class _Pools(NamedTuple):
@@ -50,12 +50,49 @@ def _pool_numbers(x: Array, w: Array) -> Array:
     return jnp.cumsum(jnp.zeros(n, jnp.int32).at[starts].set(1, mode="drop"), dtype=jnp.int32) - 1
 
 
+def _imbalance(fit: Array, w: Array) -> tuple[Array, Array]:
+    """A row's values t, and Σ w (fit − t)₊ over its left half plus Σ w (t − fit)₊ over its right.
+
+    `w` is negative on the right. Neither sum cancels, so a small weight is not lost beside a large one.
+    """
+    if fit.shape[1] <= _SHORT:
+        columns = zip(*(jnp.split(a, a.shape[1], 1) for a in (fit, w)), strict=True)
+        return fit, jnp.asarray(sum(v * jnp.maximum(jnp.sign(v) * (f - fit), 0) for f, v in columns))
+    t, w = lax.sort((fit, w), num_keys=1, is_stable=False)
+    gaps = jnp.diff(t)
+    above = lax.cumsum(gaps * lax.cumsum(jnp.maximum(w[:, 1:], 0), 1, reverse=True), 1, reverse=True)
+    below = lax.cumsum(gaps * lax.cumsum(jnp.minimum(w[:, :-1], 0), 1), 1)
+    return t, jnp.pad(above, ((0, 0), (0, 1))) + jnp.pad(below, ((0, 0), (1, 0)))
+
+
+def _merged(x: Array, w: Array) -> tuple[Array, Array]:
+    """The fit of each row, and which entries share a pool with the one before, by divide and conquer.
+
+    The fits of two halves differ from that of the whole by one pool, at the level where the imbalance is 0.
+    """
+    rows, n = x.shape
+    if n == 1:
+        return x, jnp.zeros(x.shape, bool)
+    half, left = (n + 1) // 2, np.arange(n) < (n + 1) // 2
+    # An entry with no weight, above all others, evens the length and joins no pool.
+    even = (jnp.pad(a, ((0, 0), (0, n % 2)), constant_values=c) for a, c in ((x, x.max()), (w, 0)))
+    fit, joined = (a.reshape(rows, -1)[:, :n] for a in _merged(*(a.reshape(-1, half) for a in even)))
+    t, imbalance = _imbalance(fit, jnp.where(left, w, -w))
+    low = jnp.where(imbalance > 0, t, -jnp.inf).max(1, keepdims=True)
+    high = jnp.where(imbalance < 0, t, jnp.inf).min(1, keepdims=True)
+    pooled = jnp.where(left, fit >= high, fit <= low)
+    mass, weight = (a[:, None] for a in sums(pooled * w * fit, pooled * w, axes=(1,)))
+    level = jnp.clip(mass / nonzero(weight), low, high)
+    moved = pooled | ((weight > 0) & jnp.where(left, fit > level, fit < level))  # the latter, by rounding
+    joined |= pooled & jnp.pad(pooled[:, :-1], ((0, 0), (1, 0)))
+    # Fused with later steps, this one would be computed again in each, and its arrays kept to the end.
+    return lax.optimization_barrier((jnp.where(moved, level, fit), joined))
+
+
+@jax.jit
 def _pool_numbers_at_once(x: Array, w: Array) -> Array:
-    """The same from a table of the means of all runs, by the formula of `_by_means`."""
-    ahead = jnp.arange(len(x)) >= jnp.arange(len(x))[:, None]
-    mass, weight = (jnp.cumsum(jnp.where(ahead, a, 0), axis=1) for a in (w * x, w))
-    fit = lax.cummax(jnp.where(ahead, mass / weight, jnp.inf).min(1))
-    return jnp.cumsum(jnp.diff(fit, prepend=fit[:1]) > 0, dtype=jnp.int32)
+    """The same in log₂ n steps, with no loop."""
+    return jnp.cumsum(~_merged(x[None], w[None] / w.max())[1][0], dtype=jnp.int32) - 1
 
 
 def _by_pools(x: Array, w: Array | None, axis: int) -> Array:
@@ -64,7 +101,7 @@ def _by_pools(x: Array, w: Array | None, axis: int) -> Array:
         in_turn, at_once = (
             functools.partial(fn, *lax.stop_gradient((x, w))) for fn in (_pool_numbers, _pool_numbers_at_once)
         )
-        pool = either(in_turn, at_once) if len(x) <= _LARGEST_TABLE else in_turn()
+        pool = either(in_turn, at_once)
         share = w / jax.ops.segment_sum(w, pool, len(x))[pool]
         return jax.ops.segment_sum(share * x, pool, len(x))[pool]
 
