@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbap.inputs import is_readable, is_traced
+from jaxbap._jax.devices import with_automatic_axes
 from jaxbap.driver.call import Call
 from jaxbap.driver.point import Answer
 from jaxbap.driver.task import UNATTAINABLE
+from jaxbap.inputs import is_readable, is_traced
 from jaxbap.linalg.ordering import MOST_UPDATES
-from jaxbap.problem.problem import Role
-from jaxbap.solution import Solution
 from jaxbap.numerics import precise, tree_map
+from jaxbap.problem.problem import Role
 from jaxbap.problem.stacks import describe
 from jaxbap.problem.tolerance import FLOAT64_REMEDY
 from jaxbap.sets.composite import layers
 from jaxbap.sets.sublevel import Sublevel
+from jaxbap.solution import Solution
 from jaxbap.stopping import Status
-from jaxbap._jax.devices import with_automatic_axes
 
 
 class ProjectionError(RuntimeError):

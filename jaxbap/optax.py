@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxbap._jax.modes import standard_modes
 from jaxbap.api import Sets, solve
 from jaxbap.errors import checked
 from jaxbap.inputs import Layout, is_traced
@@ -19,7 +20,6 @@ from jaxbap.problem.stacks import as_sets
 from jaxbap.sets.composite import On
 from jaxbap.sets.entrywise import FixedEntries
 from jaxbap.solvers.base import Solver
-from jaxbap._jax.modes import standard_modes
 from jaxbap.training.duals import is_packed, mirrors_params, packed, support, unpacked
 from jaxbap.training.optimisers import (
     frozen_leaves,
@@ -124,7 +124,7 @@ class _Projector(NamedTuple):
             if is_packed(dual, index := support(convex_set, layout)):
                 init[i], indices[i] = unpacked(dual, index, layout), index
         solution = solve(point, self.sets, self.solver, init=init + [None] * bool(self.frozen))
-        x = checked(answer(solution, False), self.sets, layout.dtype) if self.throw else solution.x
+        x = checked(solution, self.sets) if self.throw else solution.x
         duals = [
             packed(y, indices[i]) if i in indices else y for i, y in enumerate(solution.duals[: len(init)])
         ]

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxbap.inputs import is_traced
 from jaxbap._jax.modes import standard_modes
 from jaxbap._jax.shards import on_each_shard, varying_axes
+from jaxbap.inputs import is_traced
 
 T = TypeVar("T")
 

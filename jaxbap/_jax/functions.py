@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
-from jaxbap.inputs import is_per_point, point_shape
-from jaxbap.numerics import as_pairs, from_pairs, precise, tree_map
 from jaxbap._jax import widening
 from jaxbap._jax.separable import has_diagonal_hessian
+from jaxbap.inputs import is_per_point, point_shape
+from jaxbap.numerics import as_pairs, from_pairs, precise, tree_map
 
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve", "ffi_call"}
 # Python functions that are new in each trace. They change no value, or a program shows what they do.

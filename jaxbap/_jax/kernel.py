@@ -7,9 +7,9 @@ speed depends on it. Some operations cannot be compiled that way, so only those 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call
@@ -39,12 +39,17 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
     """`fn(*arguments)`, for the library's own functions and a CPU only."""
     closed, like = jax.make_jaxpr(lambda: fn(*arguments), return_shape=True)()
 
-    def run(constants: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants)
-
     if not all(map(_is_supported, closed.eqns)):
-        return jax.tree.structure(like).unflatten(run(closed.consts))
-    # The barrier keeps constants out of the call, where they would abort the process.
-    constants = lax.optimization_barrier([c if eqx.is_array(c) else jax.numpy.asarray(c) for c in closed.consts])
-    results = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")(constants)
+        return jax.tree.structure(like).unflatten(jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
+    operands = list(map(jnp.asarray, closed.consts))
+
+    # XLA aborts the process if the kernel has an operand that it does not read, or that it has folded in as a
+    # constant. So the kernel returns an entry of each, and barriers hide what goes in and what is left unused.
+    def run(given: list[Array]) -> tuple[list[Array], Array]:
+        read, remaining = sum(a.ravel()[0].astype(jnp.float32) for a in given), iter(given)
+        values = [next(remaining) if a.size else jnp.zeros(a.shape, a.dtype) for a in operands]
+        return jax.core.eval_jaxpr(closed.jaxpr, values), jnp.asarray(read)
+
+    kernel = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")
+    results, _ = lax.optimization_barrier(kernel(lax.optimization_barrier([a for a in operands if a.size])))
     return jax.tree.structure(like).unflatten(results)

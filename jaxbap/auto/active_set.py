@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxbap._jax.kernel import one_kernel
 from jaxbap._jax.lapack import one_by_one
-from jaxbap.numerics import any_in_batch, eps, length, nonzero, replaced
-from jaxbap.problem.block import Kind, flatten, unflatten
+from jaxbap.numerics import any_in_batch, eps, length, replaced
+from jaxbap.problem.block import Kind, flatten
 from jaxbap.problem.certificates import proves_infeasible
 from jaxbap.problem.conic import Conic, Factor, with_rows
 from jaxbap.problem.pattern import in_row_order

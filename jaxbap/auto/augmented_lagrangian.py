@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbap.linalg.cholesky import cholesky_solver
 from jaxbap.numerics import dot, eps, length, tree_map
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Residuals, Solver, State
-from jaxbap.linalg.cholesky import cholesky_solver
 
 _FIRST_SIGMA = 30  # mild enough for Newton's method to converge from far away
 _GOOD_RATE = 0.05  # σ grows until the residual falls by this a step

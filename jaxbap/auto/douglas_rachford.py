@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.problem.reduction import Reduction, times
+from jaxbap.linalg.cholesky import inverse_cholesky
 from jaxbap.numerics import any_true, clip, eps, largest_eigenvalue, length, select, sums
 from jaxbap.problem.block import Block, box_support
 from jaxbap.problem.problem import Duals
+from jaxbap.problem.reduction import Reduction, times
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Residuals, Solver, State
-from jaxbap.linalg.cholesky import inverse_cholesky
 
 _RELAXATION = 1.7  # over-relaxation, as in OSQP; 2 is the limit of convergence
 _PARALLEL = 0.999  # the cosine past which two rows may hide a slow error

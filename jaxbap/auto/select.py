@@ -190,9 +190,11 @@ def _douglas_rachford(s: Setting) -> Iterator[Method]:
         return
     width, product = s.device.width(8 * m, 64), min(m * m, 2 * m * n)
     # The product is in float32. For few points it is bound by reading the matrix.
-    time = s.time(width, 3, 4 * m + 0.3 * product / min(width, s.points), product)
+    time = s.time(width, 3, 1.5 * m + 0.3 * product / min(width, s.points), product)
     # The more rows there are for each free direction, the nearer some come to being dependent.
-    steps = 50 * max(1, m / max(n - equalities, 1))
+    steps, rows = 50 * max(1, m / max(n - equalities, 1)), m + equalities
+    once = 0 if t.known else s.time(1, 200, 40 * rows * n, 6 * rows * n * min(rows, n)) / s.points
+    time += (once + s.time(width, 50, 3 * rows * n / min(width, s.points), 8 * rows * n)) / steps
     yield Method("Douglas–Rachford", _douglas_rachford_solver, width, 20 * (m + n), time, steps, prepare=_with_splitting, interval=25, budget=500)
 
 

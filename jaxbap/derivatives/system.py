@@ -9,7 +9,6 @@ if that fails. If no solve is accurate, the result is NaN.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 

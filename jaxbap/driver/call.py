@@ -17,7 +17,16 @@ from jaxbap.auto.prepare import Known, Preparation
 from jaxbap.auto.select import ACCELERATOR, CPU, Plan, Setting, choose, for_derivative
 from jaxbap.cache import cached
 from jaxbap.driver.task import Options
-from jaxbap.inputs import Layout, as_floats, as_point, count, has_per_point, is_per_point, is_readable, point_shape
+from jaxbap.inputs import (
+    Layout,
+    as_floats,
+    as_point,
+    count,
+    has_per_point,
+    is_per_point,
+    is_readable,
+    point_shape,
+)
 from jaxbap.numerics import is_complex, replaced, tree_map
 from jaxbap.problem.metric import as_metric
 from jaxbap.problem.problem import Problem
@@ -111,7 +120,7 @@ def check_call(
     solver.check(max(len(sets), 1))
     stacks, smoothing = gather(sets, layout, in_order=not isinstance(solver, Auto)), _as_smoothing(smoothing)
     stacks = tuple(map(sparsified, stacks)) if isinstance(solver, Auto) else stacks
-    structure = structure_of(stacks, metric, layout, sparse=True)
+    structure = structure_of(stacks, metric, layout)
     max_steps = None if max_steps is None else min(count(max_steps, "max_steps", least=0), 2_000_000_000)
     options = Options(solver, Tolerance.of(rtol, atol, layout.dtype), max_steps)
     return Call(stacks, metric, linear, smoothing, options, Known(), structure, len(sets))
@@ -141,7 +150,7 @@ def planned(call: Call, points: Any, data: Any) -> Call:
         call = replaced(call, structure=dataclasses.replace(call.structure, pattern=None))
     matrices, pack = (matrices_of(call.stacks), call.metric), not jax.enable_x64.value
     entries = sum(math.prod(a.shape) for a in jax.tree.leaves(matrices) if eqx.is_inexact_array(a))
-    if has_per_point(matrices) or not is_readable(matrices) or not entries or jax.default_backend() not in ("cpu", "gpu"):
+    if not call.structure.known or not entries or jax.default_backend() not in ("cpu", "gpu"):
         return call
 
     def stand_in(leaf: Any) -> Any:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -14,6 +15,7 @@ _TINY = 4  # up to this order, plain arithmetic on the whole batch beats any cal
 SMALL = 32  # up to this order, a call to LAPACK costs more than its arithmetic, so one must do
 
 
+@jax.jit
 def _cholesky(A: Array) -> Array:
     """Of the upper triangle, which is the lower one in LAPACK's order of storage, and so needs no copy."""
     return lax.linalg.cholesky(A.T, symmetrize_input=False)

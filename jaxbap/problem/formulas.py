@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbap.linalg.cholesky import cholesky_solver
 from jaxbap.numerics import dot, eps, length, map_stacked, nonzero, norm, replaced
 from jaxbap.problem.block import Block, Kind, Rescaled
 from jaxbap.problem.smooth import Expansion, Followed, SmoothBlock
 from jaxbap.sets.smooth import Smooth, is_convex, times
-from jaxbap.linalg.cholesky import cholesky_solver
 
 
 class _Anchor(NamedTuple):

@@ -18,7 +18,20 @@ from jaxbap.linalg import band, ldl
 from jaxbap.linalg.ordering import Elimination, minimum_degree
 from jaxbap.numerics import map_stacked, opaque
 from jaxbap.problem.problem import Constraint, Role
-from jaxbap.sets.maps import Difference, Function, Map, Maps, Matrix, Pad, Scale, Select, Sliced, Sparse, Sum, ToFront
+from jaxbap.sets.maps import (
+    Difference,
+    Function,
+    Map,
+    Maps,
+    Matrix,
+    Pad,
+    Scale,
+    Select,
+    Sliced,
+    Sparse,
+    Sum,
+    ToFront,
+)
 
 _MOST_ENTRIES = 2**24
 _COLOURS = 7, 31, 127, 509, 2039  # primes, so that the strides of a grid seldom collide

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxbap._jax.functions import trace_function
 from jaxbap.inputs import Layout, is_per_point, is_readable, point_shape
 from jaxbap.numerics import is_complex, replaced
 from jaxbap.sets.balls import Ellipsoid
@@ -20,7 +21,6 @@ from jaxbap.sets.linear import Affine, Halfspaces, Polyhedron
 from jaxbap.sets.pairs import ComplexImage, equations, on_pairs
 from jaxbap.sets.soft import Soft
 from jaxbap.sets.sublevel import Sublevel
-from jaxbap._jax.functions import trace_function
 
 
 def signature(tree: Any) -> Any:

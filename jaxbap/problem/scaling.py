@@ -12,10 +12,9 @@ from jaxbap.problem.metric import Metric
 from jaxbap.problem.problem import Constraint, Problem, Role
 from jaxbap.problem.whitening import Whitening, whiten
 from jaxbap.sets.balls import Ellipsoid
-from jaxbap.sets.each import unsliced_core
 from jaxbap.sets.base import Form, Nature, Weighted
 from jaxbap.sets.composite import is_linear
-from jaxbap.sets.spectral import PSDCone
+from jaxbap.sets.each import unsliced_core
 from jaxbap.sets.maps import (
     Function,
     Maps,
@@ -30,6 +29,7 @@ from jaxbap.sets.maps import (
     transpose,
     unsliced,
 )
+from jaxbap.sets.spectral import PSDCone
 
 # Linear sets become dense rows up to these numbers of entries.
 _ALWAYS_DENSE, _DENSE_IF_GIVEN_SO = 2**18, 2**24

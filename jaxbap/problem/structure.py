@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxbap.cache import cached
-from jaxbap.inputs import Layout, is_per_point, is_readable, point_shape
+from jaxbap.inputs import Layout, has_per_point, is_per_point, is_readable, point_shape
 from jaxbap.linalg import dense
 from jaxbap.numerics import precise, replaced, tree_map
 from jaxbap.problem.pattern import Pattern, Terms, Unknown, in_row_order
@@ -35,6 +35,7 @@ class Structure:
     problem: Problem = dataclasses.field(compare=False)  # with shapes in place of arrays
     pieces: tuple[Constraint, ...] = dataclasses.field(compare=False)  # likewise
     differentiable: bool = dataclasses.field(compare=False)  # a user's projection is not, if it calls the host
+    known: bool  # whether the matrices' values are, so that work on them is done once, on the host
     pattern: Pattern | None = None
 
     @property
@@ -121,9 +122,11 @@ def _shape(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(point_shape(leaf), jax.dtypes.canonicalize_dtype(array.dtype)) if eqx.is_array(array) else leaf
 
 
-def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout, sparse: bool) -> Structure:
-    """Raises if the sets do not fit the point. The pattern is looked for only if `sparse`."""
+def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Structure:
+    """Raises if the sets do not fit the point."""
     key = signature(tree_map(lambda a: np.broadcast_to(np.zeros((), a.value.dtype), point_shape(a)) if is_per_point(a) else a, (stacks, metric), is_leaf=is_per_point)), layout
+
+    known = not has_per_point(given := (matrices_of(stacks), metric)) and is_readable(given)
 
     @precise
     def shapes() -> Structure:
@@ -133,18 +136,18 @@ def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout, sparse:
             return problem, problem.in_pieces().constraints
 
         problem, pieces = eqx.filter_eval_shape(build, *tree_map(_shape, (stacks, metric), is_leaf=is_per_point))
-        return Structure(key, problem, pieces, all(map(_is_differentiable, problem.constraints)))
+        return Structure(key, problem, pieces, all(map(_is_differentiable, problem.constraints)), known)
 
-    structure = cached(("structure", key, jax.enable_x64.value), (), shapes)
+    structure = cached(("structure", key, known, jax.enable_x64.value), (), shapes)
     entries = structure.kkt_rows * structure.n
-    given = sum(stage.A.size for c in structure.pieces for stage in c.form.maps if is_dense(stage))
+    dense_entries = sum(stage.A.size for c in structure.pieces for stage in c.form.maps if is_dense(stage))
     conic = not structure.count(Role.OTHER) and not structure.dense_hessian
-    if not sparse or not conic or entries < _LEAST_ENTRIES or given > _MOST_DENSITY * entries:
+    if not conic or entries < _LEAST_ENTRIES or dense_entries > _MOST_DENSITY * entries:
         return structure
     matrices = [jax.tree.leaves(each, is_per_point) for each in matrices_of(stacks)]
     functions = any(isinstance(unsliced(stage), Function) for c in structure.pieces for stage in c.form.maps)
     decisive = [a if eqx.is_array(a) and is_readable(a) and (functions or a.dtype.kind in "iu") else None for a in jax.tree.leaves(matrices, is_per_point)]
-    return cached(("pattern", key), decisive, lambda: dataclasses.replace(structure, pattern=_pattern(structure, stacks)))
+    return cached(("pattern", key, known, jax.enable_x64.value), decisive, lambda: dataclasses.replace(structure, pattern=_pattern(structure, stacks)))
 
 
 def _is_differentiable(c: Constraint) -> bool:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap._jax.lapack import one_by_one
-from jaxbap.numerics import eps, nonzero, repeat
+from jaxbap.numerics import eps, repeat, select, sums
 from jaxbap.qp.base import HalfspaceQP
 
 _FARTHEST = 1e3  # times the problem's size: a nearly dependent row that needs a longer step counts as dependent
@@ -36,6 +36,10 @@ class Polytope(NamedTuple):
     def bounds(self) -> int:
         return len(self.lower) - len(self.A)
 
+    @property
+    def noise(self) -> Any:
+        return 4 * eps(self.point) * self.size
+
     def rows(self, index: Array) -> Array:
         """One row, or several."""
         unit = (index[..., None] == jnp.arange(len(self.point), dtype=jnp.int32)).astype(self.A.dtype)
@@ -53,27 +57,45 @@ class Vertex(NamedTuple):
     pivots: Array
 
 
-class _Search(NamedTuple):
-    """Each active row has a slot.
+class _Basis(NamedTuple):
+    """Each active row has a slot, and each slot a row of M.
 
-    The rows of J are orthonormal in H, and those at used slots span H⁻¹ times the active rows. For any row a,
-    (J a) T are the coefficients of its part in that span. To add a row or drop one is to reflect J.
+    At the free slots those rows span the active rows' null space, and are orthonormal in H. At the used ones they
+    are the active rows' pseudo-inverse. So M a holds both a's part outside their span and its coefficients in it.
     """
 
-    x: Array
-    J: Array
-    T: Array
-    rows: Array  # by slot
+    M: Array
+    rows: Array
     signs: Array  # +1 at the upper bound, −1 at the lower, 0 for a free slot
     multipliers: Array
-    droppable: Array
+    floors: Array  # of the multipliers: 0, or −∞ for a hard equality
+
+
+_ADD, _DROP, _SATURATE, _SKIP, _OPTIMAL, _INFEASIBLE = range(6)
+
+
+class _Pivot(NamedTuple):
+    """The next one. It is chosen in one pass of the loop and made in the next, so that XLA chooses it only once."""
+
+    kind: Array
     row: Array  # the violated row that is being added
-    sign: Array  # its side, or 0 when the next is yet to be chosen
-    multiplier: Array
+    sign: Array  # its side
+    gap: Array
+    coordinates: Array  # M times it
+    squares: Array  # of those at free slots; 0 if it depends on the active rows
+    slot: Array  # that is filled or freed
+    t: Array  # the rise in its multiplier
+
+
+class _Search(NamedTuple):
+    x: Array
+    basis: _Basis
+    pivot: _Pivot
+    multiplier: Array  # of the row that is being added
     threshold: Array  # by row, the violation that counts as rounding; infinite while the row is active
     saturated: Any  # by row, the side on which it is, or 0
+    growth: Array  # the largest squared length that a row of M has had, which magnifies its rounding
     overlooked: Array
-    done: Array
     pivots: Array
 
 
@@ -83,6 +105,20 @@ def _at(table: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
+def _put(table: Array, index: Array, value: Any) -> Array:
+    return lax.dynamic_update_index_in_dim(table, jnp.asarray(value, table.dtype), index, 0, allow_negative_indices=False)
+
+
+def _argmax(values: Array) -> Array:
+    """Of values that are not NaN, for which `jnp.argmax` takes twice the time."""
+
+    def larger(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(b[0] > a[0], b[0], a[0]), jnp.where(b[0] > a[0], b[1], a[1])
+
+    start = jnp.array(-jnp.inf, values.dtype), jnp.int32(0)
+    return lax.reduce((values, jnp.arange(len(values), dtype=jnp.int32)), start, larger, (0,))[1]
+
+
 def _intervals(p: Polytope, saturated: Any) -> tuple[Array, Array]:
     if saturated is None:
         return p.lower, p.upper
@@ -90,148 +126,151 @@ def _intervals(p: Polytope, saturated: Any) -> tuple[Array, Array]:
     return lower, jnp.where(saturated == 0, p.upper, jnp.where(saturated < 0, p.lower, jnp.inf))
 
 
-def _most_violated(p: Polytope, s: _Search, priority: Array, lazily: bool) -> tuple[Array, Array]:
-    """The row, and whether there is one. `lazily`, A is looked at only once the bounds on x hold."""
-    lower, upper = _intervals(p, s.saturated)
+def _entering(p: Polytope, s: _Search, priority: Array, lazily: bool) -> tuple[Array, Array]:
+    """The row to add, and whether there is one. `lazily`, A is looked at only once the bounds on x hold."""
+    (lower, upper), pending = _intervals(p, s.saturated), s.pivot.kind == _DROP
 
-    def among(values: Array) -> tuple[Array, Array]:
+    def most_violated(values: Array) -> tuple[Array, Array]:
         part = slice(len(values))
         violation = jnp.maximum(values - upper[part], lower[part] - values)
-        urgency = jnp.where(violation > s.threshold[part], violation * priority[part], 0)
-        row = lax.argmax(urgency, 0, jnp.int32)
-        return row, _at(urgency, row) > 0
+        row = _argmax(urgency := jnp.where(violation > s.threshold[part], violation * priority[part], 0))
+        return jnp.where(pending, s.pivot.row, row), pending | (_at(urgency, row) > 0)
 
     def among_all() -> tuple[Array, Array]:
-        return among(jnp.concatenate([s.x[: p.bounds], p.A @ s.x]))
+        return most_violated(jnp.concatenate([s.x[: p.bounds], p.A @ s.x]))
 
     if not lazily:
-        row, found = among_all()
-        return jnp.where(s.sign == 0, row, s.row), found | (s.sign != 0)
-    row, found = among(s.x) if p.bounds else (s.row, False)
-    row, found = jnp.where(s.sign == 0, row, s.row), found | (s.sign != 0)
+        return among_all()
+    row, found = most_violated(s.x) if p.bounds else (s.pivot.row, pending)
     return lax.cond(found, lambda: (row, found), among_all)
 
 
-def _pivot(p: Polytope, s: _Search, priority: Array, noise: Array, lazily: bool) -> _Search:
-    """Does nothing once the search is done."""
-    slots, numbers = (jnp.arange(len(a), dtype=jnp.int32) for a in (s.x, p.lower))
-    row, found = _most_violated(p, s, priority, lazily)
-    a, (lower, upper) = p.rows(row), (_at(bound, row) for bound in _intervals(p, s.saturated))
+def _next_pivot(p: Polytope, s: _Search, priority: Array, lazily: bool) -> _Pivot:
+    (row, found), basis, fresh = _entering(p, s, priority, lazily), s.basis, s.pivot.kind != _DROP
+    a, (lower, upper) = p.rows(row), (_at(ends, row) for ends in _intervals(p, s.saturated))
     value = a @ s.x
-    sign = jnp.where(s.sign == 0, jnp.where(value > upper, 1, -1), s.sign).astype(a.dtype)
-    gap = jnp.maximum(jnp.where(sign > 0, value - upper, lower - value), 0)
-
-    # The new normal is r times the active ones, plus a part outside their span.
-    coordinates = sign * (s.J @ a)
-    r, outside = coordinates @ s.T, jnp.where(s.signs == 0, coordinates, 0)
-    squares, spread = outside @ outside, 1 + jnp.sqrt(r @ r)
-    tiny, extent = eps(a) ** 0.8 * spread, jnp.sqrt(s.x @ s.x)
-    relative = jnp.sqrt(squares / nonzero(coordinates @ coordinates))
-    nearly_dependent = relative <= jnp.maximum(tiny, 2 * p.rounding * spread)
-    dependent = (relative <= tiny) | (nearly_dependent & (gap > _FARTHEST * p.size * jnp.sqrt(squares)))
+    sign = jnp.where(fresh, jnp.where(value > upper, 1, -1), s.pivot.sign).astype(a.dtype)
+    gap, r = jnp.maximum(jnp.where(sign > 0, value - upper, lower - value), 0), sign * (basis.M @ a)
+    free = basis.signs == 0
+    squares, spread = sums(jnp.where(free, r * r, 0), jnp.where(free, 0, r * r))
+    noise = eps(a) ** 1.6 * (1 + spread + 1e-4 * s.growth)  # squared, as `spread` is
 
     # The step ends where the row holds, where a multiplier reaches zero, or where one reaches its cap.
-    full = jnp.where(dependent, jnp.inf, gap / squares)
-    ratios = jnp.where(s.droppable & (r > tiny), jnp.maximum(s.multipliers, 0) / r, jnp.inf)
-    own = jnp.inf if p.caps is None else _at(p.caps, row) - s.multiplier
-    if p.caps is not None:
-        ratios = jnp.where(r < -tiny, jnp.minimum(s.multipliers - _at(p.caps, s.rows), 0) / r, ratios)
-    blocker = lax.argmin(ratios, 0, jnp.int32)
-    partial = _at(ratios, blocker)
-    t = jnp.minimum(jnp.minimum(full, partial), own)
+    ends = jnp.where(r > 0, basis.floors, jnp.inf if p.caps is None else _at(p.caps, basis.rows))
+    ratios = jnp.where(~free & (r * r > noise), jnp.maximum((basis.multipliers - ends) / r, 0), jnp.inf)
+    blocker, own = _argmax(-ratios), jnp.inf if p.caps is None else _at(p.caps, row) - s.multiplier
+    partial = jnp.minimum(_at(ratios, blocker), own)
 
-    rounded = 16 * eps(a) * (p.size + extent) + 4 * p.rounding * (jnp.abs(a) @ jnp.abs(s.x))
-    slight = (nearly_dependent & (gap <= rounded * spread)) | (jnp.isinf(t) & (gap <= p.feasibility[0] + p.feasibility[1] * extent))
-    skip = found & ~s.done & (s.sign == 0) & slight
-    done = s.done | ~found | (~(t < jnp.inf) & ~skip)
-    moves = ~done & ~skip
-    t, add = jnp.where(moves, t, 0), moves & (full <= t)
-    drop = moves & ~add & (partial <= own)
+    def nearly_dependent() -> tuple[Array, Array]:
+        """Whether the row counts as independent, and whether its violation is to be overlooked."""
+        extent = jnp.sqrt(s.x @ s.x)
+        rounding = 16 * eps(a) * (p.size + extent) + 4 * p.rounding * (jnp.abs(a) @ jnp.abs(s.x))
+        independent = (squares > noise) & (gap <= _FARTHEST * p.size * jnp.sqrt(squares))
+        tolerated = ~independent & jnp.isinf(partial) & (gap <= p.feasibility[0] + p.feasibility[1] * extent)
+        return independent, fresh & (tolerated | (gap <= rounding * jnp.sqrt(1 + spread)))
 
-    index = jnp.where(add, lax.argmin(jnp.abs(s.signs), 0, jnp.int32), blocker)
-    slot, z = (slots == index) & (add | drop), outside @ s.J
-    target = jnp.where(add, outside, lax.dynamic_index_in_dim(s.T, index, 1, False, allow_negative_indices=False))
-    pole = jnp.sqrt(target @ target) * jnp.where(_at(target, index) < 0, 1, -1)
-    v = target - pole * slot
-    scaled = jnp.where(add | drop, 2 * v / (v @ v), 0)
+    clear = squares > noise + 4 * p.rounding**2 * (1 + spread)
+    independent, skip = lax.cond(clear, lambda: (clear, ~clear), nearly_dependent)
+    full = jnp.where(independent, gap / squares, jnp.inf)
+    kind = jnp.where(full <= partial, jnp.where(independent, _ADD, _INFEASIBLE), jnp.where(partial < own, _DROP, _SATURATE))
+    kind = jnp.where(found, jnp.where(skip, _SKIP, kind), _OPTIMAL).astype(jnp.int32)
+    slot = jnp.where(full <= partial, _argmax(-jnp.abs(basis.signs)), blocker)
+    return _Pivot(kind, row, sign, gap, r, independent * squares, slot, jnp.minimum(full, partial))
 
-    def dropped() -> tuple[Array, Array]:
-        return target @ s.J, jnp.where(slot | slot[:, None], 0, s.T - scaled[:, None] * (v @ s.T))
 
-    reflected, T = lax.cond(drop, dropped, lambda: (z, s.T))
-    column = jnp.where(add, (slot - r) / pole, _at(T, index))
-    T = lax.dynamic_update_index_in_dim(T, column, index, 0, allow_negative_indices=False)
-    J = s.J - scaled[:, None] * (reflected - pole * _at(s.J, index))
+def _made(p: Polytope, s: _Search) -> _Search:
+    """After its pivot. Nothing changes once the search has ended."""
+    (kind, row, sign, gap, r, squares, index, t), (M, rows, signs, multipliers, floors) = s.pivot, s.basis
+    add, drop, free = kind == _ADD, kind == _DROP, signs == 0
+    t, slot = jnp.where(kind <= _SATURATE, t, 0), (jnp.arange(len(r), dtype=jnp.int32) == index) & (kind <= _DROP)
+    z, u = jnp.where(free, r, 0) @ M, _at(M, index)
 
-    changed, saturated = jnp.where(drop, _at(s.rows, blocker), row), s.saturated
+    def added() -> tuple[Array, Array, Array]:
+        """A Householder reflection turns the slot's row towards z."""
+        own = _at(r, index)
+        pole = jnp.where(own < 0, 1, -1) * jnp.sqrt(squares)
+        reflection = jnp.where(free & add, (r - pole * slot) / (squares - pole * own), 0)
+        along = jnp.where(slot, 1 / pole - 1 / squares, jnp.where(add & ~free, r / squares, 0))
+        return reflection, z - pole * u, along
+
+    def dropped() -> tuple[Array, Array, Array]:
+        """The slot's row joins the null space, and the pseudo-inverse loses its part along it."""
+        products = M @ (u if p.H is None else p.H @ u)
+        own = _at(products, index)
+        return jnp.where(slot, 1 - lax.rsqrt(own), jnp.where(free, 0, products / own)), u, jnp.zeros_like(r)
+
+    reflection, w, along = lax.cond(drop, dropped, added)
+    changed, saturated = jnp.where(drop, _at(rows, index), row), s.saturated
     if saturated is not None:
-        side = jnp.where(drop, _at(s.signs, blocker) * (_at(r, blocker) < 0), sign * (moves & ~add))
-        saturated += (numbers == changed) * side
-    threshold = jnp.where(add, jnp.inf, jnp.where(skip, 2 * gap, noise))
+        side = jnp.where(drop, _at(signs, index) * (_at(r, index) < 0), sign * (kind == _SATURATE))
+        saturated = _put(saturated, changed, _at(saturated, changed) + side)
+    hard_equality = (_at(p.lower, row) == _at(p.upper, row)) & (p.caps is None or jnp.isinf(_at(p.caps, row)))
+    basis = _Basis(
+        M - reflection[:, None] * w - along[:, None] * z,
+        jnp.where(slot, row, rows),
+        jnp.where(slot, sign * add, signs),
+        jnp.where(slot, (s.multiplier + t) * add, jnp.where(free, 0, multipliers - t * r)),
+        jnp.where(slot, jnp.where(hard_equality, -jnp.inf, 0), floors),
+    )
+    skipped = jnp.where(kind == _SKIP, gap, 0)
     return _Search(
-        s.x - jnp.where(dependent, 0, t) * z,
-        J,
-        T,
-        jnp.where(slot, row, s.rows),
-        jnp.where(slot, sign * add, s.signs),
-        jnp.where(slot, (s.multiplier + t) * add, s.multipliers - t * r),
-        jnp.where(slot, add & ((lower < upper) | (own < jnp.inf)), s.droppable),
-        jnp.where(s.done, s.row, row),
-        jnp.where(s.done, s.sign, sign * (drop | (done & found))),
+        s.x - jnp.where(squares > 0, t, 0) * z,
+        basis,
+        s.pivot,
         (s.multiplier + t) * drop,
-        jnp.where((numbers == changed) & ~done, threshold, s.threshold),
+        _put(s.threshold, changed, jnp.where(add, jnp.inf, jnp.where(kind > _SKIP, _at(s.threshold, changed), 2 * skipped + p.noise))),
         saturated,
-        jnp.maximum(s.overlooked, gap * skip),
-        done,
-        s.pivots + (~done if p.guess is None else ~done & ~(add & _at(p.guess, row))),
+        jnp.maximum(s.growth, jnp.where(add, 1 / squares, 0)),
+        jnp.maximum(s.overlooked, skipped),
+        s.pivots + ((kind <= _SKIP) if p.guess is None else (kind <= _SKIP) & ~(add & _at(p.guess, row))),
     )
 
 
 def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = False) -> Vertex:
     """In at most `most` pivots, with a test for the end after each `interval` of them."""
     (m,), (n,), dtype = p.lower.shape, p.point.shape, p.point.dtype
-    noise, zero, none = 4 * eps(p.point) * p.size, jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+    zero, none, zeros = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.zeros(n, dtype)
     priority = jnp.where(p.lower == p.upper, 1e8, 1).astype(dtype)
     priority = priority if p.guess is None else jnp.where(p.guess, 1e4 * priority, priority)
-    J, zeros = jnp.eye(n, dtype=dtype) if p.basis is None else p.basis, jnp.zeros(n, dtype)
-    slots = jnp.zeros(n, jnp.int32), zeros, zeros, jnp.zeros(n, bool)
-    saturated = None if p.caps is None else jnp.zeros(m, dtype)
-    start = _Search(p.point, J, jnp.zeros_like(J), *slots, none, zero, zero, jnp.full(m, noise, dtype), saturated, zero, none > 0, none)
+    basis = _Basis(jnp.eye(n, dtype=dtype) if p.basis is None else p.basis, jnp.zeros(n, jnp.int32), zeros, zeros, zeros)
+    nothing = _Pivot(none + _SKIP, none, zero, zero, zeros, zero, none, zero)
+    saturated, growth = None if p.caps is None else jnp.zeros(m, dtype), zero if p.basis is None else 1e4 * jnp.max(p.basis**2)
     most = jnp.minimum(most, 10 * (m + n))  # only rounding could make it cycle
-    s = repeat(lambda s: ~s.done & (s.pivots <= most), lambda s: _pivot(p, s, priority, noise, lazily), start, interval)
 
-    # One step of iterative refinement on the active rows, whose length also measures the error.
-    N, (lower, upper) = s.signs[:, None] * p.rows(s.rows), _intervals(p, s.saturated)
-    ends = jnp.where(s.signs > 0, _at(upper, s.rows), jnp.where(s.signs < 0, -_at(lower, s.rows), 0))
+    def step(s: _Search) -> _Search:
+        s = _made(p, s)
+        pivot = _next_pivot(p, s, priority, lazily)
+        return s._replace(pivot=pivot if interval == 1 else select(s.pivot.kind > _SKIP, s.pivot, pivot))
+
+    start = _Search(p.point, basis, nothing, zero, jnp.full(m, p.noise, dtype), saturated, growth, zero, none)
+    s = repeat(lambda s: (s.pivot.kind <= _SKIP) & (s.pivots < most), step, start, interval)
+    return _refined(p, s, lazily)._replace(pivots=jnp.minimum(s.pivots, most))
+
+
+def _refined(p: Polytope, s: _Search, by_loop: bool) -> Vertex:
+    """With one step of iterative refinement on the active rows, whose length also measures the error."""
+    (M, rows, signs, multipliers, floors), (lower, upper), m = s.basis, _intervals(p, s.saturated), len(p.lower)
+
+    def times_H(v: Array) -> Array:
+        return v if p.H is None else p.H @ v
+
+    N, ends = p.rows(rows), jnp.where(signs > 0, _at(upper, rows), jnp.where(signs < 0, _at(lower, rows), 0))
     push = 0 if p.caps is None else jnp.where(s.saturated == 0, 0, s.saturated * p.caps)
-    gradient = (p.point - s.x if p.H is None else p.H @ (p.point - s.x)) - s.multipliers @ N
+    gradient = times_H(p.point - s.x) - (signs * multipliers) @ N
     if p.caps is not None:
-        gradient -= push[p.bounds :] @ p.A + (push[:n] if p.bounds else 0)  # type: ignore[index]
-    coordinates = s.J @ gradient
-    correction = jnp.where(s.signs == 0, coordinates, s.T @ (ends - N @ s.x))
-    refined = s.multipliers + (coordinates - correction) @ s.T
-    multipliers = jnp.where(s.droppable, jnp.maximum(refined, 0), refined)
-    error = jnp.sqrt(correction @ correction + (multipliers - refined) @ (multipliers - refined))
-
-    def by_row(values: Array) -> Array:
-        def write(k: Array, result: Array) -> Array:
-            row = _at(s.rows, k)
-            return lax.dynamic_update_index_in_dim(result, _at(result, row) + _at(values, k), row, 0, allow_negative_indices=False)
-
-        return lax.fori_loop(0, n, write, jnp.zeros(m, dtype)) if lazily else values @ (s.rows[:, None] == jnp.arange(m))
-
-    stuck = s.done & (s.sign != 0)
-    r = (s.J @ (s.sign * p.rows(s.row))) @ s.T
-    ray = s.signs * jnp.where(s.droppable, jnp.maximum(-r, 0), -r)
-    found = by_row(jnp.where(stuck, ray, s.signs * multipliers))
-    return Vertex(
-        s.x + correction @ s.J,
-        jnp.where(stuck, 0, found + push),
-        jnp.where(stuck, found + s.sign * (jnp.arange(m) == s.row), 0),
-        jnp.where(s.done & ~stuck, error, jnp.inf),
-        s.overlooked,
-        jnp.minimum(s.pivots, most),
-    )
+        gradient -= push[p.bounds :] @ p.A + (push[: p.bounds] if p.bounds else 0)  # type: ignore[index]
+    dx = jnp.where(signs == 0, M @ gradient, signs * (ends - N @ s.x)) @ M
+    refined = jnp.abs(signs) * (multipliers + M @ (gradient - (Hdx := times_H(dx))))
+    error = jnp.sqrt(sums(jnp.abs(dx * Hdx) + jnp.minimum(refined - floors, 0) ** 2)[0])
+    stuck = s.pivot.kind == _INFEASIBLE
+    values = signs * jnp.maximum(jnp.where(stuck, -s.pivot.coordinates, refined), floors)
+    if by_loop:
+        found = lax.fori_loop(0, len(rows), lambda k, y: _put(y, _at(rows, k), _at(y, _at(rows, k)) + _at(values, k)), jnp.zeros_like(lower))
+    else:
+        found = values @ (rows[:, None] == jnp.arange(m))
+    ray = jnp.where(stuck, found + s.pivot.sign * (jnp.arange(m) == s.pivot.row), 0)
+    error = jnp.where(s.pivot.kind == _OPTIMAL, error, jnp.inf)
+    return Vertex(s.x + dx, jnp.where(stuck, 0, found + push), ray, error, s.overlooked, s.pivots)
 
 
 class ActiveSetQP(HalfspaceQP):

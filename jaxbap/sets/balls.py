@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbap._jax.lapack import one_by_one
 from jaxbap.inputs import check_dense, count, is_per_point, is_readable, parameter, point_shape
 from jaxbap.numerics import eps, is_complex, nonzero, norm, sums
 from jaxbap.sets.base import (
@@ -27,7 +28,6 @@ from jaxbap.sets.base import (
 from jaxbap.sets.maps import Maps, Matrix, Pad, Scale, apply
 from jaxbap.sets.ordered import shrink_to_total
 from jaxbap.sets.secular import onto_diagonal, onto_ellipsoid
-from jaxbap._jax.lapack import one_by_one
 
 
 class Quadric(BuiltIn):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbap._jax.functions import Traced, trace_function
 from jaxbap.inputs import Layout, as_array, as_point, is_per_point, is_traced, parameter
 from jaxbap.numerics import eps, norm, replaced, scattered
 from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, check_fits, finite, like, project_by_solving
 from jaxbap.sets.linear import matrix_map
 from jaxbap.sets.maps import Function, Maps, Select, apply, as_matrix
-from jaxbap._jax.functions import Traced, trace_function
 
 
 def check_set(owner: str, inner: Any) -> ConvexSet:
@@ -129,6 +129,8 @@ class _Index(eqx.Module):
 
 
 def _host_copy(leaf: Any) -> Any:
+    if np.ma.is_masked(leaf):
+        raise TypeError("On: where is a masked array, whose mask would be dropped. Fill or compress it.")
     return np.array(leaf) if hasattr(leaf, "__array__") else leaf
 
 

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbap._jax.functions import Traced
+from jaxbap.linalg.cholesky import cholesky_solver
 from jaxbap.numerics import constant, dot, eps, length, linear_solve, nonzero, norm, precise, select
 from jaxbap.sets.base import BuiltIn, Nature
 from jaxbap.sets.smooth import Smooth, is_convex, times
-from jaxbap.linalg.cholesky import cholesky_solver
-from jaxbap._jax.functions import Traced
 
 _MOST_STEPS = 200  # a start on which exp is huge gains one unit of its argument a step
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbap.numerics import nonzero, sums
 from jaxbap._jax.platforms import either
+from jaxbap.numerics import nonzero, sums
 
 _SHORT = 24  # up to this length, n² steps of plain arithmetic beat the 2n branching steps of the stack
 

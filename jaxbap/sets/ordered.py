@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbap._jax.platforms import either
 from jaxbap.inputs import count, parameter
 from jaxbap.numerics import sums
 from jaxbap.sets.base import Form, Nature, Polyhedral, Weighted, check_axis, check_fits, finite, non_negative
 from jaxbap.sets.entrywise import Bounds
 from jaxbap.sets.isotonic import isotonic
 from jaxbap.sets.maps import Difference, Sum
-from jaxbap._jax.platforms import either
 
 
 def _threshold(q: Array, give: Any, total: Array, guess: Array, axes: tuple[int, ...]) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxbap.inputs import Layout, has_per_point, is_per_point, is_readable, point_shape
-from jaxbap.numerics import as_pairs, from_pairs, replaced, tree_map
+from jaxbap.numerics import as_pairs, replaced, tree_map
 from jaxbap.sets.balls import Ball, Ellipsoid, GroupBall, Groups, L1Ball
-from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, Polyhedral, check_axis, like
+from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, Polyhedral, check_axis
 from jaxbap.sets.composite import Preimage
 from jaxbap.sets.entrywise import BoundedPairs, Bounds, Entrywise, FixedEntries
 from jaxbap.sets.linear import Affine, Halfspace, Halfspaces, Hyperplane, Polyhedron, matrix_map

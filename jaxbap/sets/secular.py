@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import eps, nonzero, precise, sums
 from jaxbap._jax.platforms import either
+from jaxbap.numerics import eps, nonzero, precise, sums
 
 _GRID = 32
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbap.numerics import any_true, dot, eps, length
-from jaxbap.linalg.cholesky import Cholesky
 from jaxbap._jax.platforms import either
+from jaxbap.linalg.cholesky import Cholesky
+from jaxbap.numerics import any_true, dot, eps, length
 
 _MOST_TRIALS = 60  # of a search along a step
 

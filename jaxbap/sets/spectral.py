@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbap._jax.lapack import one_by_one
+from jaxbap._jax.platforms import either
 from jaxbap.inputs import check_order, parameter
 from jaxbap.numerics import any_in_batch, eps, nonzero, precise
 from jaxbap.sets.balls import L1Ball
 from jaxbap.sets.base import BuiltIn, Nature, check_scalar, finite, non_negative
-from jaxbap._jax.lapack import one_by_one
-from jaxbap._jax.platforms import either
 
 
 def _symmetric(X: Array) -> Array:

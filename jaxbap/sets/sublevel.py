@@ -8,22 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbap._jax.functions import Traced, trace_function
 from jaxbap.inputs import Layout, check_order, is_per_point, is_readable, parameter, point_shape
-from jaxbap.numerics import as_pairs, is_complex, replaced, tree_map
+from jaxbap.numerics import as_pairs, is_complex, tree_map
 from jaxbap.sets.base import ConvexSet, check_fits, project_by_solving
 from jaxbap.sets.composite import as_params
 from jaxbap.sets.inequalities import Inequalities, SeparableInequalities
-from jaxbap._jax.functions import Traced, trace_function
-
-
-class _Formula(Inequalities):
-    def _matrices(self) -> Any:
-        """The program alone: it decides the number of rows, and so what a solver prepares."""
-        return replaced(self.fn, constants=[])
-
-
-class _SeparableFormula(_Formula, SeparableInequalities):
-    pass
 
 
 class Sublevel(ConvexSet):
@@ -76,8 +66,8 @@ class Sublevel(ConvexSet):
                 raise TypeError("start is complex, but the point is real")
             start = tree_map(as_pairs, start) if layout.is_complex else start
         if fn.separable:
-            return _SeparableFormula(fn, self.params, start)
+            return SeparableInequalities(fn, self.params, start)
         check_order(
             layout.size, "fn's Hessian", "Write fn as a sum over the entries, or as a Preimage of one."
         )
-        return _Formula(fn, self.params, start)
+        return Inequalities(fn, self.params, start)

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxbap.numerics import sums, tree_map
 from jaxbap.problem.block import Block, Kind
-from jaxbap.problem.scaling import squared_norm
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.scaled import ScaledProblem
+from jaxbap.problem.scaling import squared_norm
 from jaxbap.solvers.base import Solver, State
 
 # Called after each member with (x, carry, the member's index, its block of one, its dual, its offset).

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jaxbap._jax.devices import as_mesh
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.halfspaces import as_qp
 from jaxbap.solvers.tree import ProductSpace, as_weights
-from jaxbap._jax.devices import as_mesh
 
 
 class SimultaneousDykstra(ProductSpace):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxbap._jax.devices import automatic
 from jaxbap.inputs import as_floats, is_readable
 from jaxbap.numerics import length, tree_map
 from jaxbap.problem.problem import Duals
@@ -18,7 +19,6 @@ from jaxbap.problem.scaled import ScaledProblem, owners
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.base import Solver, State, probe
 from jaxbap.solvers.halfspaces import extra_set, supporting
-from jaxbap._jax.devices import automatic
 
 
 class Level(NamedTuple):

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxbap._jax.devices import as_mesh
 from jaxbap.qp.base import HalfspaceQP
 from jaxbap.solvers.halfspaces import as_qp
 from jaxbap.solvers.tree import ProductSpace, as_weights
-from jaxbap._jax.devices import as_mesh
 
 
 def _as_tuples(node: Any) -> Any:

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxbap.inputs import is_traced
 from jaxbap._jax.devices import at_once
+from jaxbap.inputs import is_traced
 
 
 def known_value(leaf: Any) -> Any:
