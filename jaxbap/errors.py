@@ -116,7 +116,7 @@ def _explain(failure: _Failure, sets: Sequence[Any], call: Call | None) -> str:
             )
     else:
         text = _why_not_converged(failure.status == UNATTAINABLE, failure.steps, call)
-    where = f"{failure.failed} of {failure.points} points failed. Point {failure.first} is " * (failure.points > 1)
+    where = f"{failure.failed} of {failure.points} points failed. Point {failure.first} is " * bool(failure.points > 1)
     return f"{where}{cause.name}: {text} To get a status in place of this error, use solve or throw=False."
 
 

@@ -31,6 +31,8 @@ from jaxbap.solvers.base import Residuals, Solver, State
 _REGULARISATION = {"float32": 1e-5, "float64": 1e-12}
 _MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near the end, to converge faster
 _ASSUMED_CONDITION = 1e6  # by which a violation that the Newton step leaves may understate the error
+# Where multipliers start with no guess. Far too small a start stalls the method; a decade too large costs a step.
+_COLD_MULTIPLIER = 30.0
 _MOST_IDLE_STEPS = 20  # without a better answer, once one is near
 
 
@@ -116,14 +118,15 @@ class InteriorPoint(Solver):
         """The inverse of `_flat`."""
         linear = len(self.equal) - sum(f.count for f in self.smooth)
         first, equalities, *by_cone, last = unflatten(flat, [self.equal[:linear], self.b, *self.offsets, self.equal[linear:]])
-        return jnp.append(first, last), equalities, by_cone
+        return flatten([first, last], flat.dtype), equalities, by_cone
 
     def _y(self, v: _Variables) -> Array:
         return self._flat(v.y, v.nu, [-z for z in v.cone_z])
 
     def _of_smooth(self, values: Array) -> list[Array]:
         """The parts of a vector that ends with the smooth inequalities, after all that comes before them."""
-        return jnp.split(values, len(values) - np.cumsum([f.count for f in self.smooth[::-1]], dtype=int)[::-1])
+        counts = [f.count for f in self.smooth]
+        return unflatten(values, [np.broadcast_to(0, k) for k in (len(values) - sum(counts), *counts)])
 
     def _values(self, x: Array, anchors: list[Any], y: Array) -> tuple[Array, Array, list[Array], list[Expansion]]:
         """Those of the intervals, less b those of the equalities, the cones' vectors, and the expansions."""
@@ -151,14 +154,15 @@ class InteriorPoint(Solver):
             residuals += [jnp.minimum(cones.margin(v), -u[:, -1]), jnp.minimum(cones.margin(-u), v[:, -1])]
         worst = jnp.max(jnp.abs(flatten(list(map(jnp.asarray, residuals)), x.dtype)), initial=0)
         floor = jnp.maximum(worst, eps(x) ** 0.5 * (worst > 0) + eps(x))
+        product = floor * jnp.where(any_true(given != 0), floor, jnp.maximum(floor, _COLD_MULTIPLIER))
         s = jnp.where(sided, jnp.maximum(s, floor), 1)
-        lam = sided * jnp.maximum(lam, floor**2 / s)
+        lam = sided * jnp.maximum(lam, product / s)
         if caps is not None:
             lam = jnp.minimum(lam, jnp.maximum(caps / 2, caps - floor))
             lam = jnp.concatenate([lam, jnp.where(self.paired[2:], jnp.maximum(caps - lam, eps(x) * caps), 0)])
-            s = jnp.where(self.paired, jnp.maximum(jnp.concatenate([s, violation]), floor**2 / lam), 1)
+            s = jnp.where(self.paired, jnp.maximum(jnp.concatenate([s, violation]), product / lam), 1)
         cone_s = [cones.lifted(v, floor) for v in images]
-        cone_z = [cones.lifted(-u, 0) + floor**2 * cones.inverse(v) for u, v in zip(normals, cone_s, strict=True)]
+        cone_z = [cones.lifted(-u, 0) + product * cones.inverse(v) for u, v in zip(normals, cone_s, strict=True)]
         # A point that is inside is its own answer. At zero no other would do: the tolerance is relative.
         error = jnp.where((worst == 0) & ~any_true(given != 0), 0, jnp.inf).astype(x.dtype)
         variables = _Variables(x, s, lam, self.equal * own, nu, cone_s, cone_z)
@@ -192,7 +196,7 @@ class InteriorPoint(Solver):
             q = paired[:2] * (unmet + slacks[:2] - violation(slacks))
             r = jnp.where(equal, -unmet[1], E * (w[0] * q[0] - w[1] * q[1]))
             dx, dy = solve(rx + (r[:n] / E[:n] if n else 0), self._flat(r, -unmet_rows, tree_map(jnp.subtract, shifts, images))[n:])
-            dy, dnu, dnormals = self._parted(jnp.append((dx[:n] - r[:n]) / E[:n], dy))
+            dy, dnu, dnormals = self._parted(flatten([(dx[:n] - r[:n]) / E[:n], dy], dy.dtype))
             dlam = E * (w * _both(dy) + w[0] * w[1] * (q[0] + q[1]))
             dlam = dlam if self.caps is None else paired * jnp.concatenate([dlam, -dlam])
             ds = paired * (slacks - s * dlam * reciprocal - s)

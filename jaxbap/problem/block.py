@@ -156,13 +156,19 @@ class Block(eqx.Module):
 
 
 def flatten(y: Sequence[Array], dtype: Any) -> Array:
-    return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, y)])
+    # Empty slices of a concatenation with empty parts send XLA's simplifier into a loop. It then gives up
+    # before it has made calls to LAPACK or to the host runnable.
+    parts = [jnp.ravel(u).astype(jnp.promote_types(dtype, u.dtype)) for u in y if u.size]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 
 def unflatten(flat: Array, like: Sequence[Any]) -> Duals:
     """Cut a vector into arrays with the shapes of `like`."""
     ends = np.cumsum([0, *(math.prod(item.shape) for item in like)])
-    return [lax.slice_in_dim(flat, ends[i], ends[i + 1]).reshape(u.shape) for i, u in enumerate(like)]
+    return [
+        lax.slice_in_dim(flat, start, end).reshape(u.shape) if end > start else jnp.zeros(u.shape, flat.dtype)
+        for start, end, u in zip(ends, ends[1:], like, strict=False)
+    ]
 
 
 def box_support(y: Array, lower: Array, upper: Array) -> Array:

@@ -154,7 +154,7 @@ class Conic(eqx.Module):
     def support(self, flat: Array) -> Array:
         """Σ δ*(yᵢ, Cᵢ), with the conjugates of soft rows' costs."""
         (lower, upper), stiffness = self.intervals(), self.penalties(squared=True)
-        y, cones = jnp.split(flat, [len(lower)])
+        y, cones = flat[: len(lower)], flat[len(lower) :]
         total = box_support(y, lower, upper) - dot(cones, flatten(self.cone_offsets(), flat.dtype))
         return total if stiffness is None else total + jnp.sum(jnp.where(y != 0, y**2 / (2 * stiffness), 0))
 
