@@ -33,14 +33,23 @@ Sets = ConvexSet | Sequence[ConvexSet]
 Init = Solution | Sequence[Any] | None
 
 MAX_TRACE_BYTES = 4 * 2**30
-_IMMUTABLE = int, float, bool, np.ndarray, np.float32, np.float64  # or, like an array, compared by value in the cache
+_IMMUTABLE = (
+    int,
+    float,
+    bool,
+    np.ndarray,
+    np.float32,
+    np.float64,
+)  # or, like an array, compared by value in the cache
 
 
 def _on_one(data: Any, call: Call, request: Request) -> Any:
     return with_automatic_axes(lambda *given: solve_point(*given, request), *data, call)
 
 
-def _solve_one(point: Any, sets: Any, solver: Solver | None, init: Init, full: bool, **options: Any) -> tuple[Any, Call]:
+def _solve_one(
+    point: Any, sets: Any, solver: Solver | None, init: Init, full: bool, **options: Any
+) -> tuple[Any, Call]:
     """A loop of calls on the same values checks them once, unless they hold a function, which may change."""
     point, sets = as_point(point, "point"), as_sets(sets)
     layout, inputs, accelerator = Layout.of(point), (sets, solver, options), expects_accelerator(point)
@@ -57,16 +66,28 @@ def _solve_one(point: Any, sets: Any, solver: Solver | None, init: Init, full: b
 
 
 def _solve_many(
-    points: Any, sets: Sets, solver: Solver | None, init: Init, full: bool, chunk_size: int | None, mesh: Mesh | None, progress: bool, **options: Any
+    points: Any,
+    sets: Sets,
+    solver: Solver | None,
+    init: Init,
+    full: bool,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    progress: bool,
+    **options: Any,
 ) -> tuple[Any, Call]:
     points = as_point(points, "points")
     if isinstance(points, list) and all(eqx.is_array(row) and row.ndim == 1 for row in points):
         points = as_array(points, "points", real=False)  # a list of vectors is a batch of them
     shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
     if () in shapes or len({shape[0] for shape in shapes}) > 1:
-        raise ValueError(f"points needs one leading axis of points in every array, but the shapes are {shapes}")
+        raise ValueError(
+            f"points needs one leading axis of points in every array, but the shapes are {shapes}"
+        )
     size = shapes[0][0]
-    call = planned(check_call(Layout.of(points, batched=True), sets, solver, size, **options), size, (points, init))
+    call = planned(
+        check_call(Layout.of(points, batched=True), sets, solver, size, **options), size, (points, init)
+    )
     request = Request(call.structure, None if chunk_size is None else count(chunk_size, "chunk_size"), full)
     return solve_many(points, stack_init(init, call, size), call, request, mesh, progress), call
 
@@ -118,7 +139,9 @@ def solve(
     >>> print(solution.converged, solution.x.round(4))
     True [0.7 0.3]
     """
-    options = dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing)
+    options = dict(
+        rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing
+    )
     return _solve_one(point, sets, solver, init, True, **options)[0]
 
 
@@ -145,7 +168,10 @@ def project(
     >>> bap.project([2.0, 2.0], [bap.Ball(), bap.Halfspace([1, 0], 0.6)]).round(3).tolist()
     [0.6, 0.8]
     """
-    sets, options = as_sets(sets), dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing)
+    sets, options = (
+        as_sets(sets),
+        dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing),
+    )
     result, call = _solve_one(point, sets, solver, init, False, **options)
     return checked(result, sets, call) if throw else result.x
 
@@ -174,7 +200,9 @@ def solve_batch(
         mesh: devices to shard the batch over. Points that are sharded already stay so without it.
         progress: show a bar.
     """
-    options = dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing)
+    options = dict(
+        rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing
+    )
     return _solve_many(points, sets, solver, init, True, chunk_size, mesh, progress, **options)[0]
 
 
@@ -202,7 +230,10 @@ def project_batch(
     >>> bap.project_batch([[1, 1], [2, 1]], sets).round(4).tolist()
     [[0.5, 0.5], [1.5, 0.5]]
     """
-    sets, options = as_sets(sets), dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing)
+    sets, options = (
+        as_sets(sets),
+        dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing),
+    )
     result, call = _solve_many(points, sets, solver, init, False, chunk_size, mesh, progress, **options)
     return checked(result, sets, call) if throw else result.x
 
@@ -240,7 +271,9 @@ def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
 
 
 @in_standard_modes
-def explain(point: Any, sets: Sets, solver: Solver | None = None, *, batch_size: int | None = None, **options: Any) -> Explanation:
+def explain(
+    point: Any, sets: Sets, solver: Solver | None = None, *, batch_size: int | None = None, **options: Any
+) -> Explanation:
     """What `solve` would do with these arguments, and why. Nothing is solved or compiled.
 
     With `batch_size`, or a `PerPoint` value, it is about `solve_batch` on so many points like this one.
@@ -249,9 +282,15 @@ def explain(point: Any, sets: Sets, solver: Solver | None = None, *, batch_size:
     'active set'
     """
     inspect.signature(solve_batch).bind(point, sets, **options)
-    options = {name: value for name, value in options.items() if name not in ("init", "chunk_size", "mesh", "progress")}
+    options = {
+        name: value
+        for name, value in options.items()
+        if name not in ("init", "chunk_size", "mesh", "progress")
+    }
     point, sets = as_point(point, "point"), as_sets(sets)
     sizes = (len(leaf.value) for leaf in jax.tree.leaves((sets, options), is_per_point) if is_per_point(leaf))
     size = next(sizes, None) if batch_size is None else count(batch_size, "batch_size")
     call = check_call(Layout.of(point), sets, solver, size, **options)
-    return Explanation.of(call.options.solver, call.setting(size or 1, expects_accelerator(point)), call.layout.dtype)
+    return Explanation.of(
+        call.options.solver, call.setting(size or 1, expects_accelerator(point)), call.layout.dtype
+    )

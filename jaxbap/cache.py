@@ -48,7 +48,13 @@ def cached(key: Hashable, inputs: Any, compute: Callable[[], T]) -> T:
     result = compute()
 
     def kept(leaf: Any) -> Any:
-        return weakref.ref(leaf) if isinstance(leaf, jax.Array) else leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+        return (
+            weakref.ref(leaf)
+            if isinstance(leaf, jax.Array)
+            else leaf.copy()
+            if isinstance(leaf, np.ndarray)
+            else leaf
+        )
 
     size = sum(getattr(a, "nbytes", 0) for a in jax.tree.leaves((leaves, result)))
     with _lock:

@@ -85,10 +85,16 @@ def _why_not_converged(unattainable: bool, steps: int, call: Call | None) -> str
     own = plan.method.start is None
     if unattainable:
         text = f"rounding keeps the error above the tolerance, so the solve ended after {steps} steps. The sets meet at a thin angle or barely at all, or the answer is tiny beside the point or a centre. Loosen rtol"
-        return text + (" or use Auto()." if own else ".") + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+        return (
+            text
+            + (" or use Auto()." if own else ".")
+            + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+        )
     text = f"the {steps} steps ran out. Raise max_steps, or loosen rtol."
     if own:
-        return text + " Auto() needs fewer." + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+        return (
+            text + " Auto() needs fewer." + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+        )
     if not call.structure.count(Role.OTHER) and not call.structure.factorisable:
         size = f"{call.structure.kkt_rows:,} rows in {call.structure.n:,} variables"
         text += f" The {size} got first-order steps only: their pattern is traced, or their factor would take more than {MOST_UPDATES:,} updates."
@@ -116,7 +122,9 @@ def _explain(failure: _Failure, sets: Sequence[Any], call: Call | None) -> str:
             )
     else:
         text = _why_not_converged(failure.status == UNATTAINABLE, failure.steps, call)
-    where = f"{failure.failed} of {failure.points} points failed. Point {failure.first} is " * bool(failure.points > 1)
+    where = f"{failure.failed} of {failure.points} points failed. Point {failure.first} is " * bool(
+        failure.points > 1
+    )
     return f"{where}{cause.name}: {text} To get a status in place of this error, use solve or throw=False."
 
 

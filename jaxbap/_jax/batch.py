@@ -83,7 +83,9 @@ def in_chunks(fn: Callable[[Batch], S], batch: Batch, most: int) -> S:
     count = -(-size // most)
     width = -(-size // count)
     on_chunk = jax.jit(lambda own: fn(Batch(own, batch.shared, width)))  # so that it is traced once
-    like = on_chunk.eval_shape(tree_map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own))
+    like = on_chunk.eval_shape(
+        tree_map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own)
+    )
 
     def one_chunk(k: Array, results: S) -> S:
         new = on_chunk(_slice(batch.own, k * width, width))
@@ -93,7 +95,9 @@ def in_chunks(fn: Callable[[Batch], S], batch: Batch, most: int) -> S:
             new,
         )
 
-    return lax.fori_loop(0, count, one_chunk, tree_map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like))
+    return lax.fori_loop(
+        0, count, one_chunk, tree_map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like)
+    )
 
 
 class _Queue(NamedTuple):

@@ -64,7 +64,9 @@ def evaluate(leaves: Any, run: Any, axes: tuple[Axis, ...], target: Target) -> l
     if sharing and not target.accelerator and (is_symbolic_dim(inner) or inner >= _LEAST_SHARING):
 
         def member(own: list[Any]) -> list[Array]:
-            return evaluate([b if a is None else a for a, b in zip(own, leaves, strict=True)], run, axes[1:], target)
+            return evaluate(
+                [b if a is None else a for a, b in zip(own, leaves, strict=True)], run, axes[1:], target
+            )
 
         return lax.map(member, [a if flag else None for a, flag in zip(leaves, axes[0].mapped, strict=True)])
 
@@ -75,7 +77,9 @@ def evaluate(leaves: Any, run: Any, axes: tuple[Axis, ...], target: Target) -> l
 
     own = [merged(a, flags) if any(flags) else None for a, flags in zip(leaves, mapped, strict=True)]
     shared = [None if any(flags) else a for a, flags in zip(leaves, mapped, strict=True)]
-    return [a.reshape(*sizes, *a.shape[1:]) if sizes else a[0] for a in run(own, shared, math.prod(sizes), target)]
+    return [
+        a.reshape(*sizes, *a.shape[1:]) if sizes else a[0] for a in run(own, shared, math.prod(sizes), target)
+    ]
 
 
 _deferred = Primitive("jaxbap_deferred")
@@ -96,7 +100,9 @@ def _(*leaves: Array, **options: Any) -> Any:
 def _batch(leaves: Any, dimensions: Any, *, axes: tuple[Axis, ...], **options: Any) -> Any:
     mapped = tuple(k is not None for k in dimensions)
     leaves = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(leaves, dimensions, strict=True)]
-    results = _deferred.bind(*leaves, axes=(Axis(leaves[mapped.index(True)].shape[0], mapped), *axes), **options)
+    results = _deferred.bind(
+        *leaves, axes=(Axis(leaves[mapped.index(True)].shape[0], mapped), *axes), **options
+    )
     return results, [0] * len(results)
 
 

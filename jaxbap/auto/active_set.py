@@ -30,8 +30,15 @@ def with_dense_blocks(problem: Problem, scaling: Scaling, factor: Factor, roundi
     scaling, blocks, start = with_rows(problem, scaling, factor, rounding), list(scaling.blocks), 0
     for k in dict.fromkeys([*in_row_order(blocks), *range(len(blocks))]):
         if (block := blocks[k]).kind is not Kind.DIRECT:
-            A = block.matrix() if block.role is Role.BOUNDS else scaling.factors[start : (start := start + block.size)]
-            maps = Matrix(A.reshape(len(block), block.size // len(block), block.dimension)), Reshape(block.shape[1:])
+            A = (
+                block.matrix()
+                if block.role is Role.BOUNDS
+                else scaling.factors[start : (start := start + block.size)]
+            )
+            maps = (
+                Matrix(A.reshape(len(block), block.size // len(block), block.dimension)),
+                Reshape(block.shape[1:]),
+            )
             blocks[k] = replaced(block, shared=(), maps=maps)
     return scaling._replace(blocks=tuple(blocks))
 
@@ -42,7 +49,10 @@ def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor, rounding:
     start = (*metric.back, Reshape(problem.layout.shape))
     parts = [problem.constraints[k].map(lambda form: dense_matrix(start + form.maps, x)) for k in order]
     A = jnp.concatenate([part.reshape(-1, x.size) for part in parts])
-    A, gain = A if metric.basis is None else jnp.inner(A, metric.basis), flatten([scaling.rows[k].gain for k in order], x.dtype)
+    A, gain = (
+        A if metric.basis is None else jnp.inner(A, metric.basis),
+        flatten([scaling.rows[k].gain for k in order], x.dtype),
+    )
     R = one_by_one(jnp.linalg.cholesky, jnp.inner(A, A) / gain / gain[:, None])
     accurate = jnp.diag(R).min() > _LEAST_PIVOT * jnp.diag(R).max()
 
@@ -65,7 +75,14 @@ class ActiveSet(Solver):
 
     def init(self, problem: ScaledProblem, y: Duals | None) -> Vertex:
         zeros, unknown = jnp.zeros_like(self.conic.intervals()[0]), jnp.full((), jnp.inf, problem.d.dtype)
-        return Vertex(problem.d, zeros if y is None else self.conic.flat(y), zeros, unknown, unknown, None if y is None else jnp.int32(0))
+        return Vertex(
+            problem.d,
+            zeros if y is None else self.conic.flat(y),
+            zeros,
+            unknown,
+            unknown,
+            None if y is None else jnp.int32(0),
+        )
 
     def step(self, problem: ScaledProblem, state: Vertex) -> Vertex:
         return self.advance(problem, state, 2**30)
@@ -103,10 +120,14 @@ class ActiveSet(Solver):
     def residuals(self, problem: ScaledProblem, state: Vertex) -> Residuals:
         finite = jnp.isfinite(state.error)  # a breakdown of the method is no fault of the input
         sizes = (jnp.where(finite, a, 0) for a in (state.overlooked + state.error, length(state.multipliers)))
-        return Residuals(*sizes, length(problem.d - state.x), error=state.error, steps=state.pivots, ended=True)
+        return Residuals(
+            *sizes, length(problem.d - state.x), error=state.error, steps=state.pivots, ended=True
+        )
 
     def iterate(self, problem: ScaledProblem, state: Vertex) -> State:
-        return State(state.x, self.conic.duals(state.multipliers), self.conic.support(state.multipliers), state.error)
+        return State(
+            state.x, self.conic.duals(state.multipliers), self.conic.support(state.multipliers), state.error
+        )
 
     def ray(self, problem: ScaledProblem, state: Vertex) -> tuple[Duals, Array, Array]:
         y, support = self.conic.duals(state.ray), self.conic.support(state.ray)
@@ -118,7 +139,11 @@ def _with_slack_variables(p: Polytope, slopes: Array) -> Polytope:
     (m, n), bounds = p.A.shape, p.bounds
 
     def padded(values: Any, fill: float) -> Any:
-        return jnp.insert(values, n, jnp.full(m, fill, values.dtype)) if bounds and values is not None else values
+        return (
+            jnp.insert(values, n, jnp.full(m, fill, values.dtype))
+            if bounds and values is not None
+            else values
+        )
 
     def widened(M: Array | None) -> Array | None:
         return None if M is None else jnp.pad(M, (0, m)) + jnp.diag(jnp.arange(n + m) >= n)
@@ -140,6 +165,10 @@ class ActiveSetInSpan(ActiveSet):
 
     def _solve(self, problem: ScaledProblem, p: Polytope, steps: Any) -> Vertex:
         values = self.conic.flat(problem.apply(problem.d))
-        shifted = p._replace(lower=p.lower - values, upper=p.upper - values, point=jnp.zeros_like(values), H=None, basis=None)
+        shifted = p._replace(
+            lower=p.lower - values, upper=p.upper - values, point=jnp.zeros_like(values), H=None, basis=None
+        )
         vertex = super()._solve(problem, shifted, steps)
-        return vertex._replace(x=problem.d - problem.metric.solve(problem.adjoint(self.conic.duals(vertex.multipliers))))
+        return vertex._replace(
+            x=problem.d - problem.metric.solve(problem.adjoint(self.conic.duals(vertex.multipliers)))
+        )

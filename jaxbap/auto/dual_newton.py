@@ -65,7 +65,9 @@ class DualNewton(Solver):
             multipliers = self.conic.flat(y)[len(problem.d) :]
             multipliers = jnp.where(jnp.isinf(jnp.where(multipliers > 0, upper, lower)), 0, multipliers)
         damping = jnp.where(multipliers.any(), _WARM_DAMPING, _COLD_DAMPING).astype(lower.dtype)
-        return self._at(problem, multipliers, self._objective(problem, multipliers), damping, jnp.ones_like(damping))
+        return self._at(
+            problem, multipliers, self._objective(problem, multipliers), damping, jnp.ones_like(damping)
+        )
 
     def step(self, problem: ScaledProblem, state: _State) -> _State:
         (y, values, before, damping, _), (lower, upper) = state, self.bounds
@@ -73,7 +75,9 @@ class DualNewton(Solver):
         above, below = values + y > upper, values + y < lower
         active, unmet = above | below | (lower == upper), self._unmet(state)
         ridge = jnp.minimum(damping * length(unmet) / nonzero(problem.size), 1) + 16 * eps(y)
-        solve = self.conic.kkt(jnp.where(z == x, 1, INACTIVE).astype(x.dtype), jnp.where(active, ridge, INACTIVE))
+        solve = self.conic.kkt(
+            jnp.where(z == x, 1, INACTIVE).astype(x.dtype), jnp.where(active, ridge, INACTIVE)
+        )
         released = self.conic.A @ ((z == x) * self._adjoint(y * ~active))  # as inactive multipliers go to 0
         direction = jnp.where(active, solve(jnp.zeros_like(x), -(unmet + released))[1], -y)
         condition = jnp.sqrt(jnp.abs(direction @ (active * (unmet + released)))) / nonzero(length(unmet))

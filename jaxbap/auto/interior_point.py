@@ -99,7 +99,9 @@ class InteriorPoint(Solver):
 
         lower, upper = conic.intervals()
         lower, upper, self.b = by_interval(lower, -np.inf), by_interval(upper, 0), upper[linear:]
-        caps, stiffness = tree_map(lambda w: by_interval(w, np.inf), (conic.penalties(False), conic.penalties(True)))
+        caps, stiffness = tree_map(
+            lambda w: by_interval(w, np.inf), (conic.penalties(False), conic.penalties(True))
+        )
         ends, equal, felt = jnp.stack([-lower, upper]), lower == upper, jnp.array(True)
         finite = ends < 1 / eps(ends) ** 2  # no answer comes near a farther bound
         for weights in (w for w in (caps, stiffness) if w is not None):
@@ -117,7 +119,9 @@ class InteriorPoint(Solver):
     def _parted(self, flat: Array) -> tuple[Array, Array, list[Array]]:
         """The inverse of `_flat`."""
         linear = len(self.equal) - sum(f.count for f in self.smooth)
-        first, equalities, *by_cone, last = unflatten(flat, [self.equal[:linear], self.b, *self.offsets, self.equal[linear:]])
+        first, equalities, *by_cone, last = unflatten(
+            flat, [self.equal[:linear], self.b, *self.offsets, self.equal[linear:]]
+        )
         return flatten([first, last], flat.dtype), equalities, by_cone
 
     def _y(self, v: _Variables) -> Array:
@@ -128,17 +132,23 @@ class InteriorPoint(Solver):
         counts = [f.count for f in self.smooth]
         return unflatten(values, [np.broadcast_to(0, k) for k in (len(values) - sum(counts), *counts)])
 
-    def _values(self, x: Array, anchors: list[Any], y: Array) -> tuple[Array, Array, list[Array], list[Expansion]]:
+    def _values(
+        self, x: Array, anchors: list[Any], y: Array
+    ) -> tuple[Array, Array, list[Array], list[Expansion]]:
         """Those of the intervals, less b those of the equalities, the cones' vectors, and the expansions."""
         parts = zip(self.smooth, anchors, self._of_smooth(y)[1:], strict=True)
         expansions = [f.expansion(x, *part) for f, *part in parts]
-        values, equalities, images = self._parted(jnp.concatenate([self.conic.apply(x), *(e.values for e in expansions)]))
+        values, equalities, images = self._parted(
+            jnp.concatenate([self.conic.apply(x), *(e.values for e in expansions)])
+        )
         return values, equalities - self.b, tree_map(jnp.add, images, self.offsets), expansions
 
     def init(self, problem: ScaledProblem, y: Duals | None) -> _State:
         """Slacks and multipliers start no nearer to zero than the start is from being optimal."""
         x, caps, sided = problem.d, self.caps, self.paired[:2]
-        given = self._flat(jnp.zeros_like(self.ends[0]), jnp.zeros_like(self.b), tree_map(jnp.zeros_like, self.offsets))
+        given = self._flat(
+            jnp.zeros_like(self.ends[0]), jnp.zeros_like(self.b), tree_map(jnp.zeros_like, self.offsets)
+        )
         x = x if y is None else x - problem.metric.solve(problem.adjoint(y))
         anchored = [f.anchored(x, y is not None) for f in self.smooth]
         anchors = [anchor for anchor, _ in anchored]
@@ -149,7 +159,11 @@ class InteriorPoint(Solver):
         (values, unmet, images, _), (own, nu, normals) = self._values(x, anchors, given), self._parted(given)
         s, lam = self.ends - _both(values - self.compliance * own), jnp.maximum(_both(own), 0)
         violation = 0 if caps is None else jnp.maximum(-s - (caps - lam), 0)
-        residuals = [jnp.where(sided, jnp.minimum(s + violation, lam), self.equal * s), unmet, *(far for _, far in anchored)]
+        residuals = [
+            jnp.where(sided, jnp.minimum(s + violation, lam), self.equal * s),
+            unmet,
+            *(far for _, far in anchored),
+        ]
         for v, u in zip(images, normals, strict=True):
             residuals += [jnp.minimum(cones.margin(v), -u[:, -1]), jnp.minimum(cones.margin(-u), v[:, -1])]
         worst = jnp.max(jnp.abs(flatten(list(map(jnp.asarray, residuals)), x.dtype)), initial=0)
@@ -159,14 +173,24 @@ class InteriorPoint(Solver):
         lam = sided * jnp.maximum(lam, product / s)
         if caps is not None:
             lam = jnp.minimum(lam, jnp.maximum(caps / 2, caps - floor))
-            lam = jnp.concatenate([lam, jnp.where(self.paired[2:], jnp.maximum(caps - lam, eps(x) * caps), 0)])
+            lam = jnp.concatenate(
+                [lam, jnp.where(self.paired[2:], jnp.maximum(caps - lam, eps(x) * caps), 0)]
+            )
             s = jnp.where(self.paired, jnp.maximum(jnp.concatenate([s, violation]), product / lam), 1)
         cone_s = [cones.lifted(v, floor) for v in images]
-        cone_z = [cones.lifted(-u, 0) + product * cones.inverse(v) for u, v in zip(normals, cone_s, strict=True)]
+        cone_z = [
+            cones.lifted(-u, 0) + product * cones.inverse(v) for u, v in zip(normals, cone_s, strict=True)
+        ]
         # A point that is inside is its own answer. At zero no other would do: the tolerance is relative.
         error = jnp.where((worst == 0) & ~any_true(given != 0), 0, jnp.inf).astype(x.dtype)
         variables = _Variables(x, s, lam, self.equal * own, nu, cone_s, cone_z)
-        return _State(variables, anchors, _Answer(x, jnp.zeros_like(given), anchors, error, error), jnp.int32(0), jnp.array(False))
+        return _State(
+            variables,
+            anchors,
+            _Answer(x, jnp.zeros_like(given), anchors, error, error),
+            jnp.int32(0),
+            jnp.array(False),
+        )
 
     def _newton(self, problem: ScaledProblem, state: _State) -> tuple[Any, list[Expansion], Array, list[Any]]:
         """Factorise. Returns the function from the targets of the products to the step, and its by-products."""
@@ -195,21 +219,28 @@ class InteriorPoint(Solver):
             slacks = target * reciprocal
             q = paired[:2] * (unmet + slacks[:2] - violation(slacks))
             r = jnp.where(equal, -unmet[1], E * (w[0] * q[0] - w[1] * q[1]))
-            dx, dy = solve(rx + (r[:n] / E[:n] if n else 0), self._flat(r, -unmet_rows, tree_map(jnp.subtract, shifts, images))[n:])
+            dx, dy = solve(
+                rx + (r[:n] / E[:n] if n else 0),
+                self._flat(r, -unmet_rows, tree_map(jnp.subtract, shifts, images))[n:],
+            )
             dy, dnu, dnormals = self._parted(flatten([(dx[:n] - r[:n]) / E[:n], dy], dy.dtype))
             dlam = E * (w * _both(dy) + w[0] * w[1] * (q[0] + q[1]))
             dlam = dlam if self.caps is None else paired * jnp.concatenate([dlam, -dlam])
             ds = paired * (slacks - s * dlam * reciprocal - s)
             moved = self.conic.apply(dx)
             moved = unflatten(moved[len(moved) - self.conic.count(Role.CONES) :], images)
-            cone_ds = tree_map(lambda Ldx, image, s, dy: Ldx + (image - s) - delta * dy, moved, images, v.cone_s, dnormals)
+            cone_ds = tree_map(
+                lambda Ldx, image, s, dy: Ldx + (image - s) - delta * dy, moved, images, v.cone_s, dnormals
+            )
             return _Variables(dx, ds, dlam, equal * dy, dnu, cone_ds, [-u for u in dnormals])
 
         return newton, expansions, normal, W
 
     def _longest(self, v: _Variables, step: _Variables) -> Array:
         rates = jnp.maximum(-step.s / v.s, -step.multipliers / nonzero(v.multipliers)).max(initial=eps(v.x))
-        return 1 / functools.reduce(jnp.maximum, map(cones.closing_rate, v.cone_s + v.cone_z, step.cone_s + step.cone_z), rates)
+        return 1 / functools.reduce(
+            jnp.maximum, map(cones.closing_rate, v.cone_s + v.cone_z, step.cone_s + step.cone_z), rates
+        )
 
     def step(self, problem: ScaledProblem, state: _State) -> _State:
         v, (newton, expansions, normal, W) = state.variables, self._newton(problem, state)
@@ -227,14 +258,22 @@ class InteriorPoint(Solver):
 
         def shift(W: Any, s: Array, z: Array, ds: Array, dz: Array) -> Array:
             second_order = cones.product(W.mapped(jnp.reciprocal) @ ds, W @ dz)
-            scaled = cones.quotient(second_order, W @ z, jnp.sqrt(cones.determinant(s) * cones.determinant(z)))
+            scaled = cones.quotient(
+                second_order, W @ z, jnp.sqrt(cones.determinant(s) * cones.determinant(z))
+            )
             return mu * cones.inverse(z) - share * (W @ scaled)
 
         shifts = list(map(shift, W, v.cone_s, v.cone_z, predictor.cone_s, predictor.cone_z))
         step = newton(mu - share * predictor.s * predictor.multipliers, shifts)
         t = jnp.minimum((1 - margin) * self._longest(v, step), 1)
         new = v.plus(t, step)
-        parts = zip(self.smooth, state.anchors, expansions, *(self._of_smooth(u.multipliers[1])[1:] for u in (v, new)), strict=True)
+        parts = zip(
+            self.smooth,
+            state.anchors,
+            expansions,
+            *(self._of_smooth(u.multipliers[1])[1:] for u in (v, new)),
+            strict=True,
+        )
         followed = [f.followed(anchor, e, step.x, t, *multipliers) for f, anchor, e, *multipliers in parts]
         anchors, astray = [f.anchor for f in followed], sum((f.error for f in followed), jnp.zeros_like(t))
 
@@ -248,7 +287,12 @@ class InteriorPoint(Solver):
         infeasible = self._proves_infeasible(problem, state, normal)
         sound = jnp.isfinite(new.gap + length(new.x)) & ~infeasible
         age = jnp.where(better | (best.error > eps(gap) ** 0.25), 0, state.age + 1)
-        return _State(*select(sound, (new, anchors), state[:2]), best, jnp.where(sound, age, _MOST_IDLE_STEPS), infeasible)
+        return _State(
+            *select(sound, (new, anchors), state[:2]),
+            best,
+            jnp.where(sound, age, _MOST_IDLE_STEPS),
+            infeasible,
+        )
 
     def _answer(self, v: _Variables, step: _Variables, distance: Array, anchors: list[Any]) -> _Answer:
         """The end of the Newton step. It is stationary and meets the rows, but for δ times its change in y.
@@ -256,19 +300,44 @@ class InteriorPoint(Solver):
         For a feasible end, ‖x − x*‖² ≤ 2 Σ s·λ. The step's own length shows what δ and curvature add.
         """
         end, delta = v.plus(1, step), _REGULARISATION[v.x.dtype.name]
-        products = flatten([end.s * end.multipliers, *(jnp.sum(s * z, 1) for s, z in zip(end.cone_s, end.cone_z, strict=True))], v.x.dtype)
-        margins = [jnp.where(self.paired, end.s, 0), *(cones.margin(s) + 8 * eps(s) * s[:, -1] for s in end.cone_s)]
+        products = flatten(
+            [
+                end.s * end.multipliers,
+                *(jnp.sum(s * z, 1) for s, z in zip(end.cone_s, end.cone_z, strict=True)),
+            ],
+            v.x.dtype,
+        )
+        margins = [
+            jnp.where(self.paired, end.s, 0),
+            *(cones.margin(s) + 8 * eps(s) * s[:, -1] for s in end.cone_s),
+        ]
         outside = jnp.max(-flatten(margins, v.x.dtype), initial=0)
         active = end.multipliers > jnp.maximum(end.s, 0)
         multipliers = jnp.where(active, end.multipliers, 0)
         if self.caps is not None:
-            multipliers = jnp.where(self.paired[2:] & ~active[2:], self.caps, jnp.minimum(multipliers[:2], self.caps))
+            multipliers = jnp.where(
+                self.paired[2:] & ~active[2:], self.caps, jnp.minimum(multipliers[:2], self.caps)
+            )
         dropped = length(multipliers - end.multipliers[:2])
         y = self._y(end._replace(multipliers=multipliers, cone_z=[cones.lifted(z, 0) for z in end.cone_z]))
         # Equalities that contradict each other within the tolerance add a multiple of one null vector to each step.
-        unmet, null = delta * length(self._y(step)), self._flat(step.pinned, step.nu, tree_map(jnp.zeros_like, v.cone_z))
-        y -= jnp.where(length(null) > eps(y) ** -0.3 * (distance + eps(y) ** 0.5), dot(y, null) / dot(null, null), 0) * null
-        error = 2 * distance + jnp.sqrt(2 * jnp.abs(products).sum()) + _ASSUMED_CONDITION * outside + unmet + dropped
+        unmet, null = (
+            delta * length(self._y(step)),
+            self._flat(step.pinned, step.nu, tree_map(jnp.zeros_like, v.cone_z)),
+        )
+        y -= (
+            jnp.where(
+                length(null) > eps(y) ** -0.3 * (distance + eps(y) ** 0.5), dot(y, null) / dot(null, null), 0
+            )
+            * null
+        )
+        error = (
+            2 * distance
+            + jnp.sqrt(2 * jnp.abs(products).sum())
+            + _ASSUMED_CONDITION * outside
+            + unmet
+            + dropped
+        )
         return _Answer(end.x, y, anchors, unmet + outside, error)
 
     @property
@@ -299,7 +368,9 @@ class InteriorPoint(Solver):
 
     def residuals(self, problem: ScaledProblem, state: _State) -> Residuals:
         x, y, _, residual, error = state.best
-        return Residuals(residual, length(y), length(problem.d - x), error=error, ended=state.age >= _MOST_IDLE_STEPS)
+        return Residuals(
+            residual, length(y), length(problem.d - x), error=error, ended=state.age >= _MOST_IDLE_STEPS
+        )
 
     def iterate(self, problem: ScaledProblem, state: _State) -> State:
         x, y, anchors, residual, _ = state.best

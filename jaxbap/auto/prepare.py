@@ -46,7 +46,9 @@ class Preparation(NamedTuple):
         rounding, wide = float(np.finfo(problem.layout.dtype).eps), in_precision(problem, self.widest)
         wide = wide.in_pieces() if self.factor else wide
         scaling = scale(wide, rounding, conic=self.factor is not None)
-        return in_precision(scaling if self.work is None else self.work(wide, scaling, self.factor, rounding), self.dtype)
+        return in_precision(
+            scaling if self.work is None else self.work(wide, scaling, self.factor, rounding), self.dtype
+        )
 
     def view(self, problem: Problem, scaling: Scaling) -> Problem:
         """The problem whose constraints are the scaling's."""

@@ -63,7 +63,9 @@ class Setting(NamedTuple):
     shared: bool  # whether they all have the same matrices
     device: Device
 
-    def time(self, width: int, kernels: float = 0, entries: float = 0, flops: float = 0, indexed: float = 0) -> float:
+    def time(
+        self, width: int, kernels: float = 0, entries: float = 0, flops: float = 0, indexed: float = 0
+    ) -> float:
         """For each point, if `width` of them are stepped together."""
         d, together = self.device, max(1, min(width, self.points))
         indexed *= 1 if d.accelerator else 0.75 + 1.75 / together  # the points share the reading of the table
@@ -105,7 +107,9 @@ def _factors(s: Setting) -> Iterator[tuple[Factor, float, int, float]]:
     vectors = 30 * (n + m)
 
     def lapack(order: int, width: int, calls: int = 5) -> float:
-        latency = s.time(width, calls * (2 + order / 32)) if s.device.accelerator else 2000 * calls * (order > 4)
+        latency = (
+            s.time(width, calls * (2 + order / 32)) if s.device.accelerator else 2000 * calls * (order > 4)
+        )
         return latency + s.time(width, entries=4 * order**2, flops=order**3 / 2)
 
     if dense.fits(m + n * t.dense_hessian, n) and t.hessian_entries <= dense.MOST_ENTRIES:
@@ -117,7 +121,9 @@ def _factors(s: Setting) -> Iterator[tuple[Factor, float, int, float]]:
         return
     entries = len(pattern.rows)
     # An accelerator runs the table of scalar updates only as a last resort.
-    if (not s.device.accelerator or not (pattern.bands or dense.fits(m, n))) and (e := pattern.elimination) is not None:
+    if (not s.device.accelerator or not (pattern.bands or dense.fits(m, n))) and (
+        e := pattern.elimination
+    ) is not None:
         numbers = 2 * e.below.nnz + 4 * e.end**2 + vectors
         width = 8 if numbers < 2**19 else 1
         time = s.time(width, 20, indexed=e.updates + 6 * e.below.nnz + 6 * entries)
@@ -127,9 +133,17 @@ def _factors(s: Setting) -> Iterator[tuple[Factor, float, int, float]]:
     for band in pattern.bands:
         numbers, levels = 6 * band.entries + band.products + vectors, band.length.bit_length()
         width, cube = s.device.width(numbers), band.width**3 * band.length
-        time = s.time(width, 20 + 40 * (levels - 1), 10 * band.entries, 8 * cube * (levels > 1), 4 * band.products + 20 * entries)
+        time = s.time(
+            width,
+            20 + 40 * (levels - 1),
+            10 * band.entries,
+            8 * cube * (levels > 1),
+            4 * band.products + 20 * entries,
+        )
         time += lapack(band.width, width) * (levels if s.device.accelerator else band.length)
-        time += band.border and lapack(band.border, width) + s.time(width, flops=4 * band.entries * band.border)
+        time += band.border and lapack(band.border, width) + s.time(
+            width, flops=4 * band.entries * band.border
+        )
         yield Factor("banded", pattern, band), time, width, numbers
 
 
@@ -142,7 +156,9 @@ def _interior_point(s: Setting) -> Iterator[Method]:
     time += s.time(width, 60, 60 * sided + 15 * (t.n + t.kkt_rows) + 3 * t.hessian_entries)
     steps = 6 + math.log2(1 + sided) if sided else 2
     name = f"interior point, {factor.name}"
-    yield Method(name, InteriorPoint, width, numbers, time, steps, True, factor, with_rows, budget=200, resumes=False)
+    yield Method(
+        name, InteriorPoint, width, numbers, time, steps, True, factor, with_rows, budget=200, resumes=False
+    )
 
 
 def _active_set(s: Setting) -> Iterator[Method]:
@@ -159,32 +175,79 @@ def _active_set(s: Setting) -> Iterator[Method]:
         return
     numbers = 4 * order**2 + 12 * (m + n) + (not s.shared) * 2 * m * n
     width, entries = s.device.width(numbers), 0.4 * order * (m + 5 * order)
-    time = s.time(width, 30, 2 * entries) if s.device.accelerator else 300 + s.time(1, entries=entries + 4 * (m + n))
-    time += s.time(width, entries=2 * m * n, flops=in_span * 2 * m * m * n / (s.points if s.shared else 1)) / pivots
-    name, solver, prepare = ("active set, Gram matrix", ActiveSetInSpan, with_gram_root) if in_span else ("active set", ActiveSet, with_dense_blocks)
-    yield Method(name, solver, width, numbers, time, pivots, True, Factor(), prepare, budget=2**30, resumes=False, one_kernel=not in_span)
+    time = (
+        s.time(width, 30, 2 * entries)
+        if s.device.accelerator
+        else 300 + s.time(1, entries=entries + 4 * (m + n))
+    )
+    time += (
+        s.time(width, entries=2 * m * n, flops=in_span * 2 * m * m * n / (s.points if s.shared else 1))
+        / pivots
+    )
+    name, solver, prepare = (
+        ("active set, Gram matrix", ActiveSetInSpan, with_gram_root)
+        if in_span
+        else ("active set", ActiveSet, with_dense_blocks)
+    )
+    yield Method(
+        name,
+        solver,
+        width,
+        numbers,
+        time,
+        pivots,
+        True,
+        Factor(),
+        prepare,
+        budget=2**30,
+        resumes=False,
+        one_kernel=not in_span,
+    )
 
 
 def _dual_newton(s: Setting) -> Iterator[Method]:
     """Its guess of the active rows is good only if most of the work falls on the bounds."""
     t = s.structure
-    if t.polyhedral and not t.soft and not t.matrix_metric and t.count(Role.BOUNDS) and 0 < 8 * t.kkt_rows <= t.n:
+    if (
+        t.polyhedral
+        and not t.soft
+        and not t.matrix_metric
+        and t.count(Role.BOUNDS)
+        and 0 < 8 * t.kkt_rows <= t.n
+    ):
         for factor, time, width, numbers in sorted(_factors(s), key=lambda each: each[1])[:1]:
             time, numbers = time + s.time(width, 30, 25 * t.n), numbers - 20 * t.n
-            yield Method(f"dual Newton, {factor.name}", DualNewton, width, numbers, time, 7, False, factor, with_rows, budget=40, resumes=False)
+            yield Method(
+                f"dual Newton, {factor.name}",
+                DualNewton,
+                width,
+                numbers,
+                time,
+                7,
+                False,
+                factor,
+                with_rows,
+                budget=40,
+                resumes=False,
+            )
 
 
 def _with_splitting(problem: Problem, scaling: Scaling, _: None, rounding: float) -> Scaling:
     return scaling._replace(factors=Splitting(scaling.blocks, rounding))
 
 
-def _douglas_rachford_solver(problem: ScaledProblem, splitting: Splitting, _: None, accelerator: bool) -> Solver:
+def _douglas_rachford_solver(
+    problem: ScaledProblem, splitting: Splitting, _: None, accelerator: bool
+) -> Solver:
     return DouglasRachford(problem, splitting, accelerator)
 
 
 def _douglas_rachford(s: Setting) -> Iterator[Method]:
     t, n = s.structure, s.structure.n
-    linear = all(c.form.entrywise and (not c.form.equality or has_dense_rows(c, n, t.matrix_metric)) for c in t.constraints)
+    linear = all(
+        c.form.entrywise and (not c.form.equality or has_dense_rows(c, n, t.matrix_metric))
+        for c in t.constraints
+    )
     equalities, m = t.count(Role.EQUALITIES), t.count(Role.INEQUALITIES) + t.count(Role.BOUNDS)
     if not linear or t.soft or not s.shared or not dense.fits(m + equalities, n):
         return
@@ -195,7 +258,17 @@ def _douglas_rachford(s: Setting) -> Iterator[Method]:
     steps, rows = 50 * max(1, m / max(n - equalities, 1)), m + equalities
     once = 0 if t.known else s.time(1, 200, 40 * rows * n, 6 * rows * n * min(rows, n)) / s.points
     time += (once + s.time(width, 50, 3 * rows * n / min(width, s.points), 8 * rows * n)) / steps
-    yield Method("Douglas–Rachford", _douglas_rachford_solver, width, 20 * (m + n), time, steps, prepare=_with_splitting, interval=25, budget=500)
+    yield Method(
+        "Douglas–Rachford",
+        _douglas_rachford_solver,
+        width,
+        20 * (m + n),
+        time,
+        steps,
+        prepare=_with_splitting,
+        interval=25,
+        budget=500,
+    )
 
 
 def _projects_exactly(t: Structure, c: Constraint) -> bool:
@@ -227,26 +300,60 @@ def _sweeps(s: Setting) -> Method:
     exact = [_projects_exactly(t, c) for c in t.constraints]
     spectral = [c.form.nature in _SPECTRAL for c in t.constraints]
     rows = [has_dense_rows(c, t.n, t.matrix_metric) for c in t.constraints]
-    in_hand = sum(c.size // (1 if dense or accelerator else len(c)) for c, dense in zip(t.constraints, rows, strict=True))
+    in_hand = sum(
+        c.size // (1 if dense or accelerator else len(c))
+        for c, dense in zip(t.constraints, rows, strict=True)
+    )
     width, numbers = s.device.width(8 * max(in_hand, t.duals // 8), 4), 25 * (t.n + t.duals)
-    kernels = sum(10 * (1 if dense or accelerator else len(c)) for c, dense in zip(t.constraints, rows, strict=True))
-    products = sum(c.size * t.n if dense else 8 * t.map_entries(c) for c, dense in zip(t.constraints, rows, strict=True))
+    kernels = sum(
+        10 * (1 if dense or accelerator else len(c)) for c, dense in zip(t.constraints, rows, strict=True)
+    )
+    products = sum(
+        c.size * t.n if dense else 8 * t.map_entries(c) for c, dense in zip(t.constraints, rows, strict=True)
+    )
     time = s.time(width, 20 + kernels, 14 * t.duals + products / 2)
     # A gradient step is slowed by the condition of its map, and a Sublevel's projection is a solve of its own.
     steps = (80 if all(exact) else 1000) * (1 + 20 * t.formulas)
-    if not t.duals or (exact == [True] and len(t.constraints[0]) == 1):  # one step solves it, and the next show that
-        return Method("projection", _one_projection, width, numbers, time, steps if t.formulas else 1, not t.formulas, budget=8, resumes=False)
+    if not t.duals or (
+        exact == [True] and len(t.constraints[0]) == 1
+    ):  # one step solves it, and the next show that
+        return Method(
+            "projection",
+            _one_projection,
+            width,
+            numbers,
+            time,
+            steps if t.formulas else 1,
+            not t.formulas,
+            budget=8,
+            resumes=False,
+        )
     if sorted(spectral) == [False, True] and not t.soft:
         (first, other), k = t.constraints[:: 1 if spectral[0] else -1], int(spectral[0])
-        if len(first) == 1 and exact[1 - k] and other.form.entrywise and (exact[k] and len(other) == 1 or rows[k] and (len(other) == 1 or other.size == len(other))):
-            return Method("Newton–CG", _newton_cg, s.device.width(8 * in_hand, 128), numbers, time, steps, budget=100)
+        if (
+            len(first) == 1
+            and exact[1 - k]
+            and other.form.entrywise
+            and (exact[k] and len(other) == 1 or rows[k] and (len(other) == 1 or other.size == len(other)))
+        ):
+            return Method(
+                "Newton–CG", _newton_cg, s.device.width(8 * in_hand, 128), numbers, time, steps, budget=100
+            )
     # Anderson needs a third of the steps where the sets act through few multipliers and may meet at any angle.
-    few = all(flag and len(c) == 1 or c.size <= _FEW_DUALS for c, flag in zip(t.constraints, exact, strict=True))
-    aligned = all(exact) and all(not c.form.maps and c.form.nature in (Nature.INTERVALS, Nature.FACETED) for c in t.constraints)
+    few = all(
+        flag and len(c) == 1 or c.size <= _FEW_DUALS for c, flag in zip(t.constraints, exact, strict=True)
+    )
+    aligned = all(exact) and all(
+        not c.form.maps and c.form.nature in (Nature.INTERVALS, Nature.FACETED) for c in t.constraints
+    )
     if any(spectral) or (few and not aligned):
         interval, budget = (1, 200) if any(spectral) else (4, 400)
-        return Method("Anderson sweeps", _with_anderson, width, numbers, time, steps, interval=interval, budget=budget)
-    return Method("momentum sweeps", _with_momentum, width, numbers, time, steps, interval=10 if accelerator else 5)
+        return Method(
+            "Anderson sweeps", _with_anderson, width, numbers, time, steps, interval=interval, budget=budget
+        )
+    return Method(
+        "momentum sweeps", _with_momentum, width, numbers, time, steps, interval=10 if accelerator else 5
+    )
 
 
 def _augmented_lagrangian(s: Setting) -> Iterator[Method]:
@@ -254,7 +361,9 @@ def _augmented_lagrangian(s: Setting) -> Iterator[Method]:
     t = s.structure
     if t.n <= 1024 and t.n * t.duals <= 2**23 and t.differentiable:
         numbers = 12 * t.n * (t.n + t.duals)
-        yield Method("augmented Lagrangian", lambda *_: AugmentedLagrangian(), 1, numbers, budget=50, resumes=False)
+        yield Method(
+            "augmented Lagrangian", lambda *_: AugmentedLagrangian(), 1, numbers, budget=50, resumes=False
+        )
 
 
 def candidates(s: Setting) -> list[Method]:
@@ -267,18 +376,31 @@ def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
     methods, single = candidates(s), dtype == np.float32
     if not isinstance(solver, Auto):
         own = Method(type(solver).__name__, None, methods[-1].width, methods[-1].numbers, budget=200)
-        return Plan(own, None, not methods[-1].exact or bool(s.structure.constraints[0].form.maps), solver.max_steps)
-    exact, iterative = (min((m for m in methods if m.exact == kind), key=lambda m: m.time, default=None) for kind in (True, False))
+        return Plan(
+            own, None, not methods[-1].exact or bool(s.structure.constraints[0].form.maps), solver.max_steps
+        )
+    exact, iterative = (
+        min((m for m in methods if m.exact == kind), key=lambda m: m.time, default=None)
+        for kind in (True, False)
+    )
     if exact is not None and (iterative is None or exact.time <= _CLEARLY * iterative.time):
         return Plan(exact, exact if single and exact.factor is None else None)
     assert iterative is not None
     if exact is not None:
-        budget = int(min(exact.time / iterative.step_time, MAX_STEPS / 2, iterative.budget if not iterative.resumes else math.inf))
+        budget = int(
+            min(
+                exact.time / iterative.step_time,
+                MAX_STEPS / 2,
+                iterative.budget if not iterative.resumes else math.inf,
+            )
+        )
         return Plan(iterative._replace(budget=budget, window=max(budget // 4, 100), resumes=False), exact)
     more_digits = [methods[-1]._replace(budget=100_000)] if single or not iterative.resumes else []
     fallback = next(iter([*_augmented_lagrangian(s), *more_digits]), None)
     window = 0 if fallback is None else 400 if fallback.resumes else 100
-    return Plan(iterative._replace(window=window, budget=max(iterative.budget, 4 * window)), fallback, search=True)
+    return Plan(
+        iterative._replace(window=window, budget=max(iterative.budget, 4 * window)), fallback, search=True
+    )
 
 
 def chunk_size(method: Method, s: Setting) -> int:

@@ -28,7 +28,11 @@ def _probe(block: Block, dtype: object) -> Array:
 
 def _largest(block: Block, values: Array, slices: int) -> Array:
     """For each row, or for each slice of each member."""
-    return jnp.abs(values) if block.linear else jnp.abs(values).max(range(1 + slices, values.ndim), keepdims=True)
+    return (
+        jnp.abs(values)
+        if block.linear
+        else jnp.abs(values).max(range(1 + slices, values.ndim), keepdims=True)
+    )
 
 
 def classified(system: System, x: Array, simplex: list[bool], slices: list[int], converged: Array) -> Duals:
@@ -37,15 +41,24 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
     The signs of a `simplex` count as active wherever they hold with equality. `slices` are the axes of an `Each`.
     """
     blocks, images = system.blocks, system.apply(x)
-    z = [Lx + block.spread(tau) * y for block, Lx, tau, y in zip(blocks, images, system.tau, system.z, strict=True)]
+    z = [
+        Lx + block.spread(tau) * y
+        for block, Lx, tau, y in zip(blocks, images, system.tau, system.z, strict=True)
+    ]
     if len(blocks) == 1 and blocks[0].exact:
         return z
     extent, noises, residuals = jnp.abs(x).max(), [], []
     for k, (block, Lx, y) in enumerate(zip(blocks, images, system.z, strict=True)):
-        if block.linear and not block.soft:  # any step will do, and long duals would blur the slack of other rows
-            z[k] = Lx + y * jnp.where(extent > 0, jnp.minimum(extent / nonzero(jnp.max(jnp.abs(y), initial=0)), 1), 1)
+        if (
+            block.linear and not block.soft
+        ):  # any step will do, and long duals would blur the slack of other rows
+            z[k] = Lx + y * jnp.where(
+                extent > 0, jnp.minimum(extent / nonzero(jnp.max(jnp.abs(y), initial=0)), 1), 1
+            )
         sizes = jnp.abs(Lx) + (jnp.abs(block.apply(x * scattered(len(x), x.dtype))) if block.mixes else 0)
-        noises.append(system.rounding * _largest(block, sizes if block.linear else sizes + jnp.abs(z[k]), slices[k]))
+        noises.append(
+            system.rounding * _largest(block, sizes if block.linear else sizes + jnp.abs(z[k]), slices[k])
+        )
         residuals.append(jnp.max(jnp.abs(Lx - block.prox(z[k])) - 2 * noises[k], initial=0))
     floor = jnp.stack(residuals).max() + jnp.finfo(x.dtype).eps * (1 if x.dtype == jnp.float64 else 0.1)
 
@@ -60,13 +73,18 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
 
     pushes = [push(*each) for each in enumerate(blocks)]
     tight = replaced(system, z=[u + normal for u, normal in zip(z, pushes, strict=True)])
-    units = [normal / nonzero(_largest(b, normal, k)) for b, normal, k in zip(blocks, pushes, slices, strict=True)]
+    units = [
+        normal / nonzero(_largest(b, normal, k)) for b, normal, k in zip(blocks, pushes, slices, strict=True)
+    ]
 
     def promote(state: tuple[Duals, Array, Array]) -> tuple[Duals, Array, Array]:
         """Try to release all that are still weak. Those that then contradict the others are in a dependency."""
         weak, _, rounds = state
         left = (direct if system.factor else iterative).inconsistency(tight, weak)
-        still = [u * (_largest(b, v, k) < _LEAST_SHARE) for b, u, v, k in zip(blocks, weak, left, slices, strict=True)]
+        still = [
+            u * (_largest(b, v, k) < _LEAST_SHARE)
+            for b, u, v, k in zip(blocks, weak, left, slices, strict=True)
+        ]
         before, after = (flatten(each, x.dtype) for each in (weak, still))
         return still, any_true(after != before) & any_true(after != 0) & converged, rounds + 1
 
@@ -74,6 +92,11 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
     start = weak, any_true(flatten([*weak, 0 * x], x.dtype) != 0) & converged, 0
     weak = lax.while_loop(lambda state: any_in_batch(state[1]) & (state[2] < _MOST_ROUNDS), promote, start)[0]
     # A kink of a simplex or an ℓ₁ ball is left to its own projection. Other constraints are released.
-    released = [(block.nature is not Nature.FACETED) * normal for block, normal in zip(blocks, pushes, strict=True)]
+    released = [
+        (block.nature is not Nature.FACETED) * normal for block, normal in zip(blocks, pushes, strict=True)
+    ]
     parts = zip(blocks, z, tight.z, released, weak, slices, strict=True)
-    return [jnp.where(_largest(block, still, k) > 0, u - normal, held) for block, u, held, normal, still, k in parts]
+    return [
+        jnp.where(_largest(block, still, k) > 0, u - normal, held)
+        for block, u, held, normal, still, k in parts
+    ]

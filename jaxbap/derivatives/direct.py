@@ -48,7 +48,11 @@ def _compliance(j: Array, tau: Any, noise: float = 0.0) -> Array:
 
 
 def _linear(block: Block, J: Any, z: Array, c: Array) -> _Rows:
-    return _Rows(_compliance(J(jnp.ones_like(z)).ravel().astype(c.dtype), 1), c.ravel(), lambda v, _: v.reshape(c.shape))
+    return _Rows(
+        _compliance(J(jnp.ones_like(z)).ravel().astype(c.dtype), 1),
+        c.ravel(),
+        lambda v, _: v.reshape(c.shape),
+    )
 
 
 def _cones(block: Block, z: Array, tau: Array, offset: Array, c: Array) -> _Rows:
@@ -56,7 +60,9 @@ def _cones(block: Block, z: Array, tau: Array, offset: Array, c: Array) -> _Rows
     size, t = jnp.linalg.norm(v[:, :-1], axis=1), v[:, -1]
     inside, polar = size <= t, (size <= -t) & (size > t)
     rest = jnp.where(inside, 1, jnp.where(polar, 0, (1 + t / nonzero(size)) / 2))
-    E = Spectral(v[:, :-1] / nonzero(size)[:, None], inside * 1.0, 1.0 - polar, rest).mapped(lambda j: _compliance(j, tau))
+    E = Spectral(v[:, :-1] / nonzero(size)[:, None], inside * 1.0, 1.0 - polar, rest).mapped(
+        lambda j: _compliance(j, tau)
+    )
     return _Rows(E, c.ravel(), lambda v, _: v.reshape(c.shape))
 
 
@@ -66,7 +72,11 @@ def _quadrics(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
     size = jnp.sqrt(block.by_member((z - p) ** 2))
     gradient = quadrics.times_Q(p - quadrics.center.reshape(block.shape))
     slope = jnp.sqrt(block.by_member(gradient**2))
-    normals = jnp.where(block.spread(slope > 0), gradient / block.spread(nonzero(slope)), (z - p) / block.spread(nonzero(size)))
+    normals = jnp.where(
+        block.spread(slope > 0),
+        gradient / block.spread(nonzero(slope)),
+        (z - p) / block.spread(nonzero(size)),
+    )
     curvature = size / tau / jnp.maximum(slope, eps(z) ** 0.75)
 
     def curved(u: Array) -> Array:
@@ -75,8 +85,13 @@ def _quadrics(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
     def outward(v: Array, dx: Array) -> Array:
         return block.spread(v) * normals + curved(block.apply(dx) + c)
 
-    compliance, H = jnp.where(size > 0, 0, INACTIVE).astype(z.dtype), jnp.tensordot(curvature, quadrics.hessians, 1)
-    return _Rows(compliance, block.by_member(normals * c), outward, block.normals(normals), H, block.adjoint(curved(c)))
+    compliance, H = (
+        jnp.where(size > 0, 0, INACTIVE).astype(z.dtype),
+        jnp.tensordot(curvature, quadrics.hessians, 1),
+    )
+    return _Rows(
+        compliance, block.by_member(normals * c), outward, block.normals(normals), H, block.adjoint(curved(c))
+    )
 
 
 def _diagonalised(block: Block, J: Any, z: Array, tau: Array, c: Array) -> _Rows:
@@ -126,17 +141,28 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
 
     def as_rows(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
         if conic and not block.linear:
-            return _cones(block, z, tau, next(offsets), c) if block.role is Role.CONES else _quadrics(block, z, tau, c)
+            return (
+                _cones(block, z, tau, next(offsets), c)
+                if block.role is Role.CONES
+                else _quadrics(block, z, tau, c)
+            )
         J = jax.linearize(block.prox, z)[1]
         return _linear(block, J, z, c) if block.linear else _diagonalised(block, J, z, tau, c)
 
     parts = list(map(as_rows, system.blocks, system.z, system.tau, c))
     bounds = [k for k, block in enumerate(blocks) if block.role is Role.BOUNDS]
-    own = [k for k in (in_row_order(blocks) if conic else range(len(blocks))) if parts[k].matrix is None and k not in bounds]
+    own = [
+        k
+        for k in (in_row_order(blocks) if conic else range(len(blocks)))
+        if parts[k].matrix is None and k not in bounds
+    ]
     order = own + [k for k, part in enumerate(parts) if part.matrix is not None]
 
     def apply(x: Array) -> list[Array]:
-        return [block.apply(x).ravel() if p.matrix is None else p.matrix @ x for block, p in zip(blocks, parts, strict=True)]
+        return [
+            block.apply(x).ravel() if p.matrix is None else p.matrix @ x
+            for block, p in zip(blocks, parts, strict=True)
+        ]
 
     def adjoint(v: list[Array]) -> Array:
         return jax.vjp(apply, b)[1](v)[0]
@@ -144,45 +170,83 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
     def times_compliance(fn: Callable[[Array], Array], v: list[Array]) -> list[Array]:
         """`fn` of each block's compliance, times v."""
         pairs = ((p.compliance, u) for p, u in zip(parts, v, strict=True))
-        return [(E.mapped(fn) @ u.reshape(len(E.axis), -1)).ravel() if isinstance(E, Spectral) else fn(E) * u for E, u in pairs]
+        return [
+            (E.mapped(fn) @ u.reshape(len(E.axis), -1)).ravel() if isinstance(E, Spectral) else fn(E) * u
+            for E, u in pairs
+        ]
 
     def folded(values: list[Array]) -> Any:
         """Bounds need no rows: they join the diagonal."""
-        return sum(blocks[k].adjoint((values[k] / (parts[k].compliance + delta)).reshape(blocks[k].shape)) for k in bounds)
+        return sum(
+            blocks[k].adjoint((values[k] / (parts[k].compliance + delta)).reshape(blocks[k].shape))
+            for k in bounds
+        )
 
     H = jnp.ones_like(b) if system.metric.H is None else system.metric.H
     H = functools.reduce(dense.added, (p.H for p in parts if p.H is not None), H)
     whole = dense.added(H, folded([jnp.ones_like(p.c) for p in parts])) if bounds else H
-    compliance = flatten([parts[k].compliance + delta for k in order if not isinstance(parts[k].compliance, Spectral)], dtype)
+    compliance = flatten(
+        [parts[k].compliance + delta for k in order if not isinstance(parts[k].compliance, Spectral)], dtype
+    )
     matrices = [parts[k].matrix for k in order[len(own) :]]
     if conic:
-        weights = [p.compliance.mapped(lambda E: 1 / (E + delta)) for p in parts if isinstance(p.compliance, Spectral)]
+        weights = [
+            p.compliance.mapped(lambda E: 1 / (E + delta))
+            for p in parts
+            if isinstance(p.compliance, Spectral)
+        ]
         solve = conic.kkt(whole, compliance, weights, matrices)
     else:
-        solve = dense.factor(jnp.concatenate([b[None][:0], *(blocks[k].matrix() for k in own), *matrices]), whole, compliance)
+        solve = dense.factor(
+            jnp.concatenate([b[None][:0], *(blocks[k].matrix() for k in own), *matrices]), whole, compliance
+        )
 
     def live(v: list[Array]) -> list[Array]:
         return times_compliance(lambda E: 1.0 * (E < INACTIVE), v)
 
     def refine(s: _Refinement) -> _Refinement:
-        r = tree_map(jnp.subtract, times_compliance(lambda E: E * (E < INACTIVE), s.v), live(tree_map(jnp.add, s.c, apply(s.dx))))
-        dx, flat = solve(b - sum(p.pull for p in parts) - times(H, s.dx) - adjoint(s.v) + folded(r), flatten([r[k] for k in order], dtype))
+        r = tree_map(
+            jnp.subtract,
+            times_compliance(lambda E: E * (E < INACTIVE), s.v),
+            live(tree_map(jnp.add, s.c, apply(s.dx))),
+        )
+        dx, flat = solve(
+            b - sum(p.pull for p in parts) - times(H, s.dx) - adjoint(s.v) + folded(r),
+            flatten([r[k] for k in order], dtype),
+        )
         dv = dict(zip(order, unflatten(flat, [r[k] for k in order]), strict=True))
-        dv = live([dv[k] if k in dv else (blocks[k].apply(dx).ravel() - r[k]) / (parts[k].compliance + delta) for k in range(len(r))])
+        dv = live(
+            [
+                dv[k] if k in dv else (blocks[k].apply(dx).ravel() - r[k]) / (parts[k].compliance + delta)
+                for k in range(len(r))
+            ]
+        )
         # What no dx meets comes out over δ, as a vector whose normals cancel. It leaves c: least squares.
-        null = (length(adjoint(dv)) < max(1e-8, 8 * system.rounding) * length(dv)) & (delta * length(dv) > eps(dx) * size)
+        null = (length(adjoint(dv)) < max(1e-8, 8 * system.rounding) * length(dv)) & (
+            delta * length(dv) > eps(dx) * size
+        )
         new = _Refinement(s.dx + dx, tree_map(jnp.add, s.v, dv), s.c, s.going, s.steps)
         new = select(null, s._replace(c=tree_map(lambda c, dv: c - delta * dv, s.c, dv)), new)
-        unsettled = ~(length(dx) + eps(dx) * length(new.v) <= _SETTLED[double] * (length(new.dx) + 1e-3 * size))
+        unsettled = ~(
+            length(dx) + eps(dx) * length(new.v) <= _SETTLED[double] * (length(new.dx) + 1e-3 * size)
+        )
         going = (null | unsettled | (s.steps == 0)) & jnp.isfinite(length(dx)) & (size > 0)
         return select(s.going, new._replace(going=going), s)._replace(steps=s.steps + 1)
 
     given = [p.c for p in parts]
     size = length((b, c))
-    start = _Refinement(jnp.zeros_like(b), tree_map(jnp.zeros_like, given), given, jnp.array(True), jnp.int32(0))
+    start = _Refinement(
+        jnp.zeros_like(b), tree_map(jnp.zeros_like, given), given, jnp.array(True), jnp.int32(0)
+    )
     end = lax.while_loop(lambda s: any_in_batch(s.going) & (s.steps < _REFINEMENTS), refine, start)
-    left = [p.outward(u - w, 0 * b) - p.outward(0 * u, 0 * b) for p, u, w in zip(parts, given, end.c, strict=True)]
-    return (end.dx, [p.outward(v, end.dx) for p, v in zip(parts, end.v, strict=True)]), left, ~end.going & jnp.isfinite(length(end.dx))
+    left = [
+        p.outward(u - w, 0 * b) - p.outward(0 * u, 0 * b) for p, u, w in zip(parts, given, end.c, strict=True)
+    ]
+    return (
+        (end.dx, [p.outward(v, end.dx) for p, v in zip(parts, end.v, strict=True)]),
+        left,
+        ~end.going & jnp.isfinite(length(end.dx)),
+    )
 
 
 def solve(system: System, b: Array, c: Duals, dtype: Any = jnp.float32) -> tuple[Sides, Array]:

@@ -46,7 +46,9 @@ def _finite(problem: Problem) -> Problem:
     big = float(jnp.finfo(problem.point.dtype).max) ** 0.4
 
     def finite(leaf: Array) -> Array:
-        return jnp.where(jnp.isfinite(leaf), leaf, jnp.nan_to_num(lax.stop_gradient(leaf), posinf=big, neginf=-big))
+        return jnp.where(
+            jnp.isfinite(leaf), leaf, jnp.nan_to_num(lax.stop_gradient(leaf), posinf=big, neginf=-big)
+        )
 
     return tree_map(lambda leaf: finite(leaf) if is_real(leaf) else leaf, problem)
 
@@ -92,7 +94,10 @@ class _Conditions(eqx.Module):
         return [c.apply(x.reshape(self.problem.layout.shape)) for c in self.problem.constraints]
 
     def prox(self, z: Duals, at: Linearisation, factors: Any) -> Duals:
-        return [_prox(self.problem, *each) for each in zip(self.problem.constraints, z, at.steps, factors, strict=True)]
+        return [
+            _prox(self.problem, *each)
+            for each in zip(self.problem.constraints, z, at.steps, factors, strict=True)
+        ]
 
 
 @eqx.filter_custom_jvp
@@ -119,7 +124,9 @@ def _(primals: Any, tangents: Any) -> Any:
     def product(unknowns: Sides) -> Sides:
         dx, u = unknowns
         Ku = tree_map(jnp.subtract, u, Ju := J(u))
-        return conditions.times_metric(dx) + conditions.adjoint(over_T(Ku)), tree_map(jnp.subtract, Ju, conditions.apply(dx))
+        return conditions.times_metric(dx) + conditions.adjoint(over_T(Ku)), tree_map(
+            jnp.subtract, Ju, conditions.apply(dx)
+        )
 
     def reduced(b: Array, c: Duals) -> Sides:
         """The dx and v with W dx + Lᵀv = b and K (L dx + c) = J T v."""
@@ -134,16 +141,25 @@ def _(primals: Any, tangents: Any) -> Any:
         dx, v = reduced(g + fixed.adjoint(h), tree_map(lambda T, h: -T * h, T, h))
         return dx, tree_map(jnp.subtract, h, v)
 
-    fixed, (values, moved) = constant(conditions), eqx.filter_jvp(parts, (conditions,), (_Conditions(tangents[0]),))
+    fixed, (values, moved) = (
+        constant(conditions),
+        eqx.filter_jvp(parts, (conditions,), (_Conditions(tangents[0]),)),
+    )
     b, a, p = tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
-    dx, u = linear_solve(product, (b + conditions.adjoint(over_T(p)), tree_map(jnp.subtract, a, p)), solve, solve_transposed)
+    dx, u = linear_solve(
+        product, (b + conditions.adjoint(over_T(p)), tree_map(jnp.subtract, a, p)), solve, solve_transposed
+    )
     return (x, y), (dx, over_T(tree_map(lambda u, Ju, p: u - Ju - p, u, J(u), p)))
 
 
 def _known_factors(view: Problem, known: Known) -> list[Any]:
     """The cores' own, if the host has them in the working precision."""
     for preparation, scaling in zip(known.preparations, known.scalings, strict=True):
-        if preparation.factor is None and not any(a.dtype == jnp.uint32 for a in jax.tree.leaves(scaling) if eqx.is_array(a)) and len(scaling.rows) == len(view.constraints):
+        if (
+            preparation.factor is None
+            and not any(a.dtype == jnp.uint32 for a in jax.tree.leaves(scaling) if eqx.is_array(a))
+            and len(scaling.rows) == len(view.constraints)
+        ):
             return [in_precision(rows.factors, view.point.dtype) for rows in scaling.rows]
     return [None] * len(view.constraints)
 
@@ -154,13 +170,21 @@ def tangents_at(structure: Structure, problem: Problem, change: Problem, solved:
     x, y = select(solved.converged, solved[:2], tree_map(jnp.zeros_like, solved[:2]))
     given = constant(problem)
     y = given.split(y) if pieces else y
-    at = deferred(functools.partial(linearise, structure), (given, solved.known, x, y, solved.converged), Linearisation(y, y, x[0], solved.converged))
+    at = deferred(
+        functools.partial(linearise, structure),
+        (given, solved.known, x, y, solved.converged),
+        Linearisation(y, y, x[0], solved.converged),
+    )
 
     def solution(problem: Problem) -> Sides:
         huge = ~jnp.isnan(solved.clipped)
         linear = None if problem.linear is None else jnp.where(huge, 0, problem.linear)
-        problem = _finite(replaced(problem, point=jnp.where(huge, solved.clipped, problem.point), linear=linear, stacks=()))
-        found, duals = _solution(problem.in_pieces() if pieces else problem, x, y, (given, at, solved), structure)
+        problem = _finite(
+            replaced(problem, point=jnp.where(huge, solved.clipped, problem.point), linear=linear, stacks=())
+        )
+        found, duals = _solution(
+            problem.in_pieces() if pieces else problem, x, y, (given, at, solved), structure
+        )
         sides = found, problem.merge(duals) if pieces else duals
         return select(solved.converged, sides, tree_map(jnp.zeros_like, sides))
 

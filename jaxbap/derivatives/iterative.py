@@ -65,10 +65,14 @@ def _without_equalities(system: System, b: Array, c: Duals, minimise: Any) -> tu
     nu = r.merge(on_equalities)
     found = minimise(lambda v: active * r.gram(v), active * (on_rows * r.scale - jnp.inner(nu, r.H)))
     left = r.join(jnp.zeros_like(on_equalities), found.left, c)
-    return (b - nu @ r.E - found.u @ r.G, r.duals(nu, found.u, c)), found._replace(left=left, residual=found.residual + eps(b) * r.condition)
+    return (b - nu @ r.E - found.u @ r.G, r.duals(nu, found.u, c)), found._replace(
+        left=left, residual=found.residual + eps(b) * r.condition
+    )
 
 
-def _by_blocks(system: System, b: Array, c: Duals, minimise: Any, k: int | None) -> tuple[Sides, LeastSquares]:
+def _by_blocks(
+    system: System, b: Array, c: Duals, minimise: Any, k: int | None
+) -> tuple[Sides, LeastSquares]:
     """Block k is eliminated. The others have v = K w, in which their equation is symmetric."""
     blocks, J = system.blocks, system.jacobians()
     others = [i for i in range(len(blocks)) if i != k]
@@ -87,7 +91,12 @@ def _by_blocks(system: System, b: Array, c: Duals, minimise: Any, k: int | None)
     def M(w: dict[int, Array]) -> dict[int, Array]:
         v = K(w)
         dx = moved(0, 0, v)[0]
-        slack = {i: 0 if blocks[i].linear and not blocks[i].soft else blocks[i].spread(system.tau[i]) * (w[i] - v[i]) for i in w}
+        slack = {
+            i: 0
+            if blocks[i].linear and not blocks[i].soft
+            else blocks[i].spread(system.tau[i]) * (w[i] - v[i])
+            for i in w
+        }
         return K({i: slack[i] - blocks[i].apply(dx) for i in w})  # for hard rows, K J = 0
 
     own = None if k is None else c[k]
@@ -99,10 +108,16 @@ def _by_blocks(system: System, b: Array, c: Duals, minimise: Any, k: int | None)
     return (dx, [v[i] for i in range(len(blocks))]), found._replace(left=list(found.left.values()))
 
 
-def _iterated(system: System, b: Array, c: Duals, k: int | None, goal: float, limit: int) -> tuple[Sides, LeastSquares]:
+def _iterated(
+    system: System, b: Array, c: Duals, k: int | None, goal: float, limit: int
+) -> tuple[Sides, LeastSquares]:
     interval = _ACCELERATOR_INTERVAL if system.accelerator else 1
     minimise = functools.partial(conjugate_residuals, goal=goal, limit=limit, interval=interval)
-    return _by_blocks(system, b, c, minimise, k) if system.factors is None else _without_equalities(system, b, c, minimise)
+    return (
+        _by_blocks(system, b, c, minimise, k)
+        if system.factors is None
+        else _without_equalities(system, b, c, minimise)
+    )
 
 
 def solve(system: System, b: Array, c: Duals, last: bool) -> tuple[Sides, Array]:

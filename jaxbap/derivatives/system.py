@@ -35,7 +35,9 @@ class Linearisation(NamedTuple):
     converged: Array
 
 
-def _for_each_chunk(structure: Structure, batch: Batch, target: Target, fn: Callable[[Batch, Method], Any]) -> Any:
+def _for_each_chunk(
+    structure: Structure, batch: Batch, target: Target, fn: Callable[[Batch, Method], Any]
+) -> Any:
     """The batch holds tuples that begin with the problem and the known scalings. `fn` gets its view and scaling."""
     where, (problem, known, *_) = setting(batch, structure, target), batch.first()
     method = for_derivative(where)
@@ -46,20 +48,29 @@ def _for_each_chunk(structure: Structure, batch: Batch, target: Target, fn: Call
         scaling = scaling_of(data[0])
         return preparation.view(data[0], scaling), scaling, *in_precision(data[2:], preparation.dtype)
 
-    return in_chunks(lambda chunk: fn(chunk.derive(scaled), method), batch, method.width if method.factor or not target.accelerator else chunk_size(method, where))
+    return in_chunks(
+        lambda chunk: fn(chunk.derive(scaled), method),
+        batch,
+        method.width if method.factor or not target.accelerator else chunk_size(method, where),
+    )
 
 
 def _gains(coordinates: Coordinates) -> tuple[Duals, Duals]:
     """And the offsets, both shaped like the user's duals."""
     pairs = list(zip(coordinates.problem.constraints, coordinates.scaling.rows, strict=True))
     gains = [c.map(lambda _, gain, c=c: jnp.broadcast_to(gain, c.image), rows.gain) for c, rows in pairs]
-    return gains, [jnp.zeros_like(g) if c.form.offset is None else c.form.offset for (c, _), g in zip(pairs, gains, strict=True)]
+    return gains, [
+        jnp.zeros_like(g) if c.form.offset is None else c.form.offset
+        for (c, _), g in zip(pairs, gains, strict=True)
+    ]
 
 
 def _system(coordinates: Coordinates, method: Method, target: Target) -> Callable[[Duals, Duals], System]:
     rounding, scaling = float(jnp.finfo(coordinates.problem.layout.dtype).eps), coordinates.scaling
     blocks = coordinates.blocks(rounding)[0]
-    return lambda z, tau: System(blocks, z, tau, scaling.metric, scaling.factors, method.factor, rounding, target.accelerator)
+    return lambda z, tau: System(
+        blocks, z, tau, scaling.metric, scaling.factors, method.factor, rounding, target.accelerator
+    )
 
 
 def _step(block: Block, y: Array, size: Array, alone: bool) -> Array:
@@ -77,14 +88,29 @@ def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisati
             view, scaling, x, duals, converged = data
             size = jnp.maximum(jnp.abs(x).max(), _largest_dual(view, scaling, duals))
             coordinates = Coordinates(view, scaling, size)
-            x, y, system = coordinates.point_to_solver(x), coordinates.duals_to_solver(duals), _system(coordinates, method, target)
+            x, y, system = (
+                coordinates.point_to_solver(x),
+                coordinates.duals_to_solver(duals),
+                _system(coordinates, method, target),
+            )
             blocks = (unsolved := system([], [])).blocks
             scale = jnp.maximum(length(x), length(sum(map(Block.adjoint, blocks, y))))
-            tau = [_step(b, u, scale, k == iterative.eliminated(unsolved)) for k, (b, u) in enumerate(zip(blocks, y, strict=True))]
+            tau = [
+                _step(b, u, scale, k == iterative.eliminated(unsolved))
+                for k, (b, u) in enumerate(zip(blocks, y, strict=True))
+            ]
             simplex = [c.simplex for c in view.constraints]
-            z = classified(system(y, tau), x, simplex, [len(c.image) - len(c.slice_shape) for c in view.constraints], converged)
+            z = classified(
+                system(y, tau),
+                x,
+                simplex,
+                [len(c.image) - len(c.slice_shape) for c in view.constraints],
+                converged,
+            )
             (gains, offsets), unit, found = _gains(coordinates), coordinates.unit, []
-            for block, rows, u, t, gain, offset in zip(blocks, scaling.rows, z, tau, gains, offsets, strict=True):
+            for block, rows, u, t, gain, offset in zip(
+                blocks, scaling.rows, z, tau, gains, offsets, strict=True
+            ):
                 u = jnp.zeros_like(gain) if rows.whitening is not None else u.reshape(gain.shape)
                 t = 1 if block.linear else block.spread(t)
                 found.append((unit * gain * u + offset, t * gain**2 / scaling.metric.weight))
@@ -98,7 +124,9 @@ def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisati
 def _largest_dual(view: Problem, scaling: Any, duals: Duals) -> Array:
     """As a length."""
     parts = zip(view.constraints, scaling.rows, duals, strict=True)
-    sizes = [c.map(lambda _, gain, y: jnp.max(jnp.abs(y) * gain, initial=0), rows.gain, y) for c, rows, y in parts]
+    sizes = [
+        c.map(lambda _, gain, y: jnp.max(jnp.abs(y) * gain, initial=0), rows.gain, y) for c, rows, y in parts
+    ]
     return jnp.concatenate(sizes).max() / scaling.metric.weight
 
 
@@ -110,19 +138,30 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
             view, scaling, at, b, c = data
             coordinates = Coordinates(view, scaling, at.size)
             (gains, offsets), z, tau, sides = _gains(coordinates), [], [], []
-            for block, rows, u, T, side, gain, offset in zip(scaling.blocks, scaling.rows, at.z, at.steps, c, gains, offsets, strict=True):
-                u, side, t = (u - offset) / (coordinates.unit * gain), side / gain, T / gain**2 * scaling.metric.weight
+            for block, rows, u, T, side, gain, offset in zip(
+                scaling.blocks, scaling.rows, at.z, at.steps, c, gains, offsets, strict=True
+            ):
+                u, side, t = (
+                    (u - offset) / (coordinates.unit * gain),
+                    side / gain,
+                    T / gain**2 * scaling.metric.weight,
+                )
                 if rows.whitening is not None:
                     side = jnp.einsum("mij,mj->mi", rows.whitening.W, side.reshape(len(block), -1))
                 z.append(jnp.zeros_like(side) if rows.whitening is not None else u.reshape(block.shape))
                 tau.append(jnp.ones(len(block), t.dtype) if block.linear else t.reshape(len(block), -1)[:, 0])
                 sides.append(side.reshape(block.shape))
-            sides = select(at.converged, (scaling.metric.gradient(b), sides), tree_map(jnp.zeros_like, (b, sides)))
+            sides = select(
+                at.converged, (scaling.metric.gradient(b), sides), tree_map(jnp.zeros_like, (b, sides))
+            )
             return coordinates, _system(coordinates, method, target)(z, tau), *sides
 
         def to_user(data: Any, found: Sides) -> Sides:
             coordinates = data[0]
-            sides = coordinates.point_to_user(found[0] / coordinates.unit), coordinates.duals_to_user([v / coordinates.unit for v in found[1]])
+            sides = (
+                coordinates.point_to_user(found[0] / coordinates.unit),
+                coordinates.duals_to_user([v / coordinates.unit for v in found[1]]),
+            )
             return select(data[-1], sides, tree_map(jnp.zeros_like, sides))
 
         systems = points.derive(lambda data: (*to_solver(data), data[2].converged))
@@ -138,7 +177,11 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
 
             needed = ~trusted & systems.map(lambda data: data[-1] & jnp.isfinite(length(data[2:4])))
             width = max(1, 2**22 // direct.numbers(systems.first()[1])) if target.accelerator else 1
-            found = lax.cond(any_true(needed), lambda: until_done(factorised, lambda s: s[0], systems, (needed, found), width)[1], lambda: found)
+            found = lax.cond(
+                any_true(needed),
+                lambda: until_done(factorised, lambda s: s[0], systems, (needed, found), width)[1],
+                lambda: found,
+            )
         return systems.map(to_user, found)
 
     return _for_each_chunk(structure, batch, target, chunk)

@@ -38,7 +38,9 @@ def _bucket(size: int, time: float, compiled: set[int]) -> int:
     """A size that has been `compiled`, if one is little larger; else the next of sixteen in each octave."""
     most = size + max(size // 8, min(size + 2, int(_FREE_PADDING / (time + 1))))
     step = 2 ** max(size.bit_length() - 5, 0)
-    compiled.add(chosen := min((n for n in tuple(compiled) if size <= n <= most), default=-(-size // step) * step))
+    compiled.add(
+        chosen := min((n for n in tuple(compiled) if size <= n <= most), default=-(-size // step) * step)
+    )
     return chosen
 
 
@@ -46,11 +48,15 @@ def _padded(fn: Callable[[Any], Any], data: Any, to: int, xp: Any = jnp) -> Any:
     """`fn` on the points and copies of the last."""
     if to == (size := _size(data)):
         return fn(data)
-    result = fn(tree_map(lambda a: xp.pad(xp.asarray(a), [(0, to - size)] + [(0, 0)] * (a.ndim - 1), "edge"), data))
+    result = fn(
+        tree_map(lambda a: xp.pad(xp.asarray(a), [(0, to - size)] + [(0, 0)] * (a.ndim - 1), "edge"), data)
+    )
     return tree_map(lambda a: xp.asarray(a)[:size], result)
 
 
-def solve_many(points: Any, init: Any, call: Call, request: Request, mesh: Mesh | None, progress: bool) -> Any:
+def solve_many(
+    points: Any, init: Any, call: Call, request: Request, mesh: Mesh | None, progress: bool
+) -> Any:
     marked = call.stacks, call.metric, call.linear
     own, (stacks, metric, linear) = eqx.partition(marked, is_per_point, is_leaf=is_per_point)
     data = points, init, tree_map(lambda leaf: leaf.value, own, is_leaf=is_per_point)
@@ -62,7 +68,14 @@ def solve_many(points: Any, init: Any, call: Call, request: Request, mesh: Mesh 
     chunk = request.chunk_size or chunk_size(plan.method, call.setting(size, accelerator))
     if where or progress or not program.eager or size == 0:
         bar = new_bar(size) if progress and size else None
-        return program.run(_solve_many, (data, bar), request, where, progress and max(chunk, size // 100 * (not request.chunk_size)), lazily=False)
+        return program.run(
+            _solve_many,
+            (data, bar),
+            request,
+            where,
+            progress and max(chunk, size // 100 * (not request.chunk_size)),
+            lazily=False,
+        )
 
     def solve_part(data: Any) -> Any:
         return program.run(_solve_many, (data, None), request, None, 0)
@@ -70,7 +83,12 @@ def solve_many(points: Any, init: Any, call: Call, request: Request, mesh: Mesh 
     time, sizes = plan.method.time, program.signature.sizes
     leaves = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array)]
     if (threads := thread_count(size, program)) > 1:
-        solve = functools.partial(in_threads, solve_part, part=min(_bucket(part_size(size, time, threads, request.chunk_size), time, sizes), size), threads=threads)
+        solve = functools.partial(
+            in_threads,
+            solve_part,
+            part=min(_bucket(part_size(size, time, threads, request.chunk_size), time, sizes), size),
+            threads=threads,
+        )
     elif (to := _bucket(size, time, sizes)) > size and all(len(a.devices()) == 1 for a in leaves):
         solve = functools.partial(_padded, solve_part, to=to, xp=np)  # on the host that compiles nothing
     else:
@@ -89,13 +107,17 @@ def _solve_many(inputs: Any, call: Call, request: Request, where: Any, chunk: in
 
         def one(point: Any, init: Any, own: Any) -> Any:
             stacks, metric, linear = eqx.combine(own, (call.stacks, call.metric, call.linear))
-            return solve_point(point, init, replaced(call, stacks=stacks, metric=metric, linear=linear), request)
+            return solve_point(
+                point, init, replaced(call, stacks=stacks, metric=metric, linear=linear), request
+            )
 
         def shown(part: Batch) -> Any:
             advance_bar(bar, (result := jax.vmap(one)(*part.own)).status)  # type: ignore[arg-type]
             return result
 
-        return jax.vmap(one)(*data) if bar is None else in_chunks(shown, Batch(data, None, _size(data)), chunk)
+        return (
+            jax.vmap(one)(*data) if bar is None else in_chunks(shown, Batch(data, None, _size(data)), chunk)
+        )
 
     if where is None or (size := _size(data)) == 0:
         return with_automatic_axes(on_device, data, shared, bar)
@@ -104,7 +126,9 @@ def _solve_many(inputs: Any, call: Call, request: Request, where: Any, chunk: in
     specs = (spec, PartitionSpec(), PartitionSpec())
 
     def on_mesh(data: Any, shared: Call, bar: Array | None) -> Any:
-        sharded = jax.shard_map(on_device, mesh=automatic(mesh), in_specs=specs, out_specs=spec, check_vma=False)
+        sharded = jax.shard_map(
+            on_device, mesh=automatic(mesh), in_specs=specs, out_specs=spec, check_vma=False
+        )
         return _padded(lambda data: sharded(data, shared, bar), data, size + -size % devices)
 
     return with_automatic_axes(on_mesh, data, shared, bar, over=None if size % devices else axes)

@@ -38,7 +38,9 @@ from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import check_solver
 
 _MANY = 256  # points, that a `vmap` around a call may turn out to have
-_LEAST_PREPARED = 2**10  # entries of the matrices. A conic method scales fewer in less time than a program starts.
+_LEAST_PREPARED = (
+    2**10
+)  # entries of the matrices. A conic method scales fewer in less time than a program starts.
 
 
 class Call(eqx.Module):
@@ -62,7 +64,12 @@ class Call(eqx.Module):
 
     def setting(self, points: Any, accelerator: bool) -> Setting:
         shared = not has_per_point((matrices_of(self.stacks), self.metric))
-        return Setting(self.structure, points if isinstance(points, int) else _MANY, shared, ACCELERATOR if accelerator else CPU)
+        return Setting(
+            self.structure,
+            points if isinstance(points, int) else _MANY,
+            shared,
+            ACCELERATOR if accelerator else CPU,
+        )
 
     def plan(self, points: Any, accelerator: bool) -> Plan:
         return choose(self.options.solver, self.setting(points, accelerator), self.layout.dtype)
@@ -77,7 +84,9 @@ def _as_linear(linear: Any, layout: Layout) -> Any:
     leaves = [leaf if is_per_point(leaf) else as_floats(leaf, "linear", real=False) for leaf in leaves]
     shapes = tuple(map(point_shape, leaves))
     if (structure, shapes) != (layout.structure, layout.shapes) and shapes != (layout.seen.shape,):
-        raise ValueError(f"linear has the shapes {shapes} in {structure}, but the point has {layout.shapes} in {layout.structure}")
+        raise ValueError(
+            f"linear has the shapes {shapes} in {structure}, but the point has {layout.shapes} in {layout.structure}"
+        )
     if is_complex(leaves) and not layout.is_complex:
         raise TypeError("linear is complex, but the point is real")
     if any(is_readable(a) and not is_per_point(a) and np.isnan(a).any() for a in leaves):
@@ -110,13 +119,21 @@ def check_call(
     if not layout.size:
         raise ValueError(f"the point has no entries: its shape is {layout.shape}")
     if layout.is_complex and any(dtype.kind != "c" for dtype in layout.dtypes):
-        raise TypeError("the point has both real and complex arrays, but must have one kind: convert the real ones")
-    for name, owner in (*((describe(*entry), entry[1]) for entry in enumerate(sets)), ("metric", metric), ("linear", linear)):
+        raise TypeError(
+            "the point has both real and complex arrays, but must have one kind: convert the real ones"
+        )
+    for name, owner in (
+        *((describe(*entry), entry[1]) for entry in enumerate(sets)),
+        ("metric", metric),
+        ("linear", linear),
+    ):
         for leaf in filter(is_per_point, jax.tree.leaves(owner, is_per_point)):
             if points is None:
                 raise ValueError(f"{name} has a PerPoint value, which needs solve_batch or project_batch")
             if leaf.value.shape[0] != points:
-                raise ValueError(f"{name} has a PerPoint value of shape {leaf.value.shape} for {points} points")
+                raise ValueError(
+                    f"{name} has a PerPoint value of shape {leaf.value.shape} for {points} points"
+                )
     solver.check(max(len(sets), 1))
     stacks, smoothing = gather(sets, layout, in_order=not isinstance(solver, Auto)), _as_smoothing(smoothing)
     stacks = tuple(map(sparsified, stacks)) if isinstance(solver, Auto) else stacks
@@ -127,7 +144,9 @@ def check_call(
 
 
 @functools.partial(eqx.filter_jit, compiler_options=QUICK_COMPILATION)
-def _scaling(preparation: Preparation, stacks: tuple[Stack, ...], metric: Any, layout: Layout, pack: bool) -> Any:
+def _scaling(
+    preparation: Preparation, stacks: tuple[Stack, ...], metric: Any, layout: Layout, pack: bool
+) -> Any:
     def work(stacks: tuple[Stack, ...], metric: Any) -> Any:
         point = layout.restore(jnp.zeros(layout.size, layout.dtype))
         scaling = preparation.scaling(Problem.of(point, stacks, metric, None, layout))
@@ -146,7 +165,11 @@ def planned(call: Call, points: Any, data: Any) -> Call:
     plans = [call.plan(size, accelerator) for size in sizes]
     methods = [m for plan in plans for m in (plan.method, plan.fallback) if m]
     methods += [] if eager else [for_derivative(call.setting(size, accelerator)) for size in sizes]
-    if call.structure.pattern is not None and not any(m.factor and m.factor.pattern for m in methods) and eager:
+    if (
+        call.structure.pattern is not None
+        and not any(m.factor and m.factor.pattern for m in methods)
+        and eager
+    ):
         call = replaced(call, structure=dataclasses.replace(call.structure, pattern=None))
     matrices, pack = (matrices_of(call.stacks), call.metric), not jax.enable_x64.value
     entries = sum(math.prod(a.shape) for a in jax.tree.leaves(matrices) if eqx.is_inexact_array(a))
@@ -165,8 +188,12 @@ def planned(call: Call, points: Any, data: Any) -> Call:
             return at_once(_scaling, preparation, stacks, call.metric, call.layout, pack)
 
     worthwhile = (plan.method for plan in plans if entries >= _LEAST_PREPARED or not plan.method.factor)
-    preparations = tuple(dict.fromkeys(Preparation.of(m, call.structure.problem, np.float64) for m in worthwhile))
-    scalings = (cached((p, call.structure.key, pack), matrices, functools.partial(compute, p)) for p in preparations)
+    preparations = tuple(
+        dict.fromkeys(Preparation.of(m, call.structure.problem, np.float64) for m in worthwhile)
+    )
+    scalings = (
+        cached((p, call.structure.key, pack), matrices, functools.partial(compute, p)) for p in preparations
+    )
     return replaced(call, known=Known(preparations, tuple(scalings)))
 
 

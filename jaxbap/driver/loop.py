@@ -15,7 +15,9 @@ from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Solver
 from jaxbap.stopping import Status
 
-_PROGRESS = 3  # by which the residual must fall in each window. At a slower rate it would take 20 more of them.
+_PROGRESS = (
+    3  # by which the residual must fall in each window. At a slower rate it would take 20 more of them.
+)
 
 
 class Run(NamedTuple):
@@ -40,20 +42,28 @@ class Iterate(NamedTuple):
 
 def begin(run: Run, duals: Duals | None) -> Iterate:
     problem, unknown = run.problem, jnp.full((), jnp.inf, run.problem.d.dtype)
-    status = jnp.where(problem.valid, jnp.where(any_true(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS), Status.INVALID)
+    status = jnp.where(
+        problem.valid, jnp.where(any_true(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS), Status.INVALID
+    )
     going = (status == Status.MAX_STEPS) & (run.steps + run.interval <= run.limit)
-    return Iterate(run.solver.init(problem, duals), unknown, unknown, run.steps, status.astype(jnp.int32), going)
+    return Iterate(
+        run.solver.init(problem, duals), unknown, unknown, run.steps, status.astype(jnp.int32), going
+    )
 
 
 def _advance(run: Run, before: Iterate, window: int, last: bool) -> Iterate:
     problem, solver = run.problem, run.solver
-    state = solver.advance(problem, before.state, (run.limit - before.steps) * before.going if solver.exact else run.interval)
+    state = solver.advance(
+        problem, before.state, (run.limit - before.steps) * before.going if solver.exact else run.interval
+    )
     now = solver.residuals(problem, state)
     steps = before.steps + (run.interval if now.steps is None else now.steps)
     converged, unattainable = has_converged(problem, solver, now, before.residual, run.interval, steps, last)
     room = steps + run.interval <= run.limit
     status = jnp.where((unattainable | now.ended) & room, UNATTAINABLE, Status.MAX_STEPS)
-    status = jnp.where(jnp.isnan(now.residual + now.duals), Status.INVALID, jnp.where(converged, Status.CONVERGED, status))
+    status = jnp.where(
+        jnp.isnan(now.residual + now.duals), Status.INVALID, jnp.where(converged, Status.CONVERGED, status)
+    )
     going, checkpoint = (status == Status.MAX_STEPS) & room, before.checkpoint
     if window:
         due = steps // window > before.steps // window
@@ -76,7 +86,15 @@ def iterate(runs: Batch, start: Iterate, method: Method, last: bool) -> Iterate:
 
 def outcome(run: Run, end: Iterate) -> Outcome:
     x, y, support, *_ = run.solver.iterate(run.problem, end.state)
-    found = Outcome(x, y, end.status, end.steps, end.residual, y, jnp.where(end.steps > run.steps, support, jnp.where(end.status == 0, support, jnp.inf)))
+    found = Outcome(
+        x,
+        y,
+        end.status,
+        end.steps,
+        end.residual,
+        y,
+        jnp.where(end.steps > run.steps, support, jnp.where(end.status == 0, support, jnp.inf)),
+    )
     return with_certificate(found, run.solver.ray(run.problem, end.state))
 
 
@@ -84,4 +102,6 @@ def with_certificate(found: Outcome, ray: tuple[Duals, Array, Array] | None) -> 
     if ray is None:
         return found
     infeasible = found._replace(status=jnp.int32(Status.INFEASIBLE), certificate=ray[0], support=ray[1])
-    return select(ray[2] & ((found.status == Status.MAX_STEPS) | (found.status == UNATTAINABLE)), infeasible, found)
+    return select(
+        ray[2] & ((found.status == Status.MAX_STEPS) | (found.status == UNATTAINABLE)), infeasible, found
+    )

@@ -43,9 +43,21 @@ def _inputs(point: Any, init: Any, call: Call) -> Inputs:
 @eqx.filter_custom_jvp
 def _solved(inputs: Inputs, smoothing: Any, request: Request) -> Result:
     problem = inputs.problem
-    x, duals, number, integer = problem.point, problem.zeros(), jnp.zeros((), problem.point.dtype), jnp.int32(0)
+    x, duals, number, integer = (
+        problem.point,
+        problem.zeros(),
+        jnp.zeros((), problem.point.dtype),
+        jnp.int32(0),
+    )
     conflict = np.zeros(sum(map(len, problem.constraints)), bool)
-    like = Result(x, integer, integer, conflict, (number, number, duals) if request.full else None, (x, duals) if request.differentiable else None)
+    like = Result(
+        x,
+        integer,
+        integer,
+        conflict,
+        (number, number, duals) if request.full else None,
+        (x, duals) if request.differentiable else None,
+    )
     return deferred(functools.partial(solve_batch, request), inputs, like)
 
 
@@ -69,9 +81,21 @@ def solve_point(point: Any, init: Any, call: Call, request: Request) -> Solution
     x, conflict = call.layout.restore(result.x), result.conflict[: call.sets]
     if result.evidence is None:
         return Answer(x, result.status, result.steps, conflict)
-    (violation, bound, duals), status = result.evidence, jnp.where(result.status == UNATTAINABLE, Status.MAX_STEPS, result.status)
+    (violation, bound, duals), status = (
+        result.evidence,
+        jnp.where(result.status == UNATTAINABLE, Status.MAX_STEPS, result.status),
+    )
     indices = tuple(stack.indices for stack in call.stacks)
-    return Solution(x, status.astype(jnp.int32), result.steps, violation, bound, conflict, inputs.problem.public_duals(duals), indices)
+    return Solution(
+        x,
+        status.astype(jnp.int32),
+        result.steps,
+        violation,
+        bound,
+        conflict,
+        inputs.problem.public_duals(duals),
+        indices,
+    )
 
 
 @precise
@@ -85,15 +109,26 @@ def trace_point(point: Any, init: Any, call: Call, steps: int, record: bool) -> 
         scaling_of = preparation.source(first.problem, where.shared, first.known)
 
         def one(given: Inputs) -> Any:
-            task = Task.of(given.problem, given.options, preparation, scaling_of(given.problem))._replace(entry_bounds=None)
+            task = Task.of(given.problem, given.options, preparation, scaling_of(given.problem))._replace(
+                entry_bounds=None
+            )
             coordinates, problem, start = task.set_up(task.start(given.start))
-            solver = method.start(problem, task.scaling.factors, method.factor, target.accelerator) if method.start else task.options.solver
+            solver = (
+                method.start(problem, task.scaling.factors, method.factor, target.accelerator)
+                if method.start
+                else task.options.solver
+            )
 
             def step(state: Any, _: None) -> tuple[Any, Trace | None]:
                 now = solver.iterate(problem, state := solver.step(problem, state))
-                x, distance = jnp.where(problem.valid, coordinates.point_to_user(now.x), jnp.nan), coordinates.distance_to_user
+                x, distance = (
+                    jnp.where(problem.valid, coordinates.point_to_user(now.x), jnp.nan),
+                    coordinates.distance_to_user,
+                )
                 objective = problem.metric.length(now.x) ** 2 / 2 + now.support
-                return state, Trace(x, distance(distance(objective)), distance(problem.violation(now.x))) if record else None
+                return state, Trace(
+                    x, distance(distance(objective)), distance(problem.violation(now.x))
+                ) if record else None
 
             state, steps_taken = lax.scan(step, solver.init(problem, given.start and start), length=steps)
             return steps_taken, task.duals_to_user(coordinates, solver.iterate(problem, state).y)
@@ -104,4 +139,6 @@ def trace_point(point: Any, init: Any, call: Call, steps: int, record: bool) -> 
     numbers = jax.ShapeDtypeStruct((steps,), call.layout.dtype)
     like = Trace(numbers.update(shape=(steps, call.layout.size)), numbers, numbers) if record else None  # type: ignore[arg-type]
     found, duals = deferred(history, inputs, (like, inputs.problem.zeros()))
-    return found and found._replace(x=jax.vmap(call.layout.restore)(found.x)), inputs.problem.public_duals(duals)
+    return found and found._replace(x=jax.vmap(call.layout.restore)(found.x)), inputs.problem.public_duals(
+        duals
+    )

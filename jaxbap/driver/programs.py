@@ -27,12 +27,18 @@ class Signature:
         self.sizes: set[int] = set()  # of the batches that have been compiled
 
 
-def _unpacked(fn: Any, signature: Signature, request: Request, options: Any, data: Any, arrays: list[Any]) -> Any:
-    leaves = [array if other is None else other for array, other in zip(arrays, signature.others, strict=True)]
+def _unpacked(
+    fn: Any, signature: Signature, request: Request, options: Any, data: Any, arrays: list[Any]
+) -> Any:
+    leaves = [
+        array if other is None else other for array, other in zip(arrays, signature.others, strict=True)
+    ]
     return fn(data, signature.structure.unflatten(leaves), request, *options)
 
 
-_traced, _eager = (jax.jit(_unpacked, static_argnums=(0, 1, 2, 3), compiler_options=o) for o in (None, QUICK_COMPILATION))
+_traced, _eager = (
+    jax.jit(_unpacked, static_argnums=(0, 1, 2, 3), compiler_options=o) for o in (None, QUICK_COMPILATION)
+)
 
 
 class Program:
@@ -50,7 +56,9 @@ class Program:
         types = tuple(a.shape if eqx.is_array(a) else type(a) for a in leaves)
         self.signature = cached((structure, others, types), (), lambda: Signature(structure, others))
 
-    def run(self, fn: Callable[..., Any], data: Any, request: Request, *options: Any, lazily: bool = True) -> Any:
+    def run(
+        self, fn: Callable[..., Any], data: Any, request: Request, *options: Any, lazily: bool = True
+    ) -> Any:
         """`fn(data, call, request, *options)`. Auto seldom stalls, so it first tries a program with no fallback."""
         compiled, signature = _eager if self.on_cpu else _traced, self.signature
         staged = isinstance(self.call.options.solver, Auto) and (self.plan.fallback or self.plan.search)

@@ -52,7 +52,9 @@ class Result(NamedTuple):
     steps: Array
     conflict: Array
     evidence: tuple[Array, Array, Duals] | None  # the violation, the lower bound and the duals
-    clipped: tuple[Array, Duals] | None  # how far the point's huge entries are clipped to, else NaN; the duals then
+    clipped: (
+        tuple[Array, Duals] | None
+    )  # how far the point's huge entries are clipped to, else NaN; the duals then
 
 
 class _Point(NamedTuple):
@@ -74,20 +76,30 @@ def solve_batch(request: Request, batch: Batch, target: Target) -> Result:
     def solve_tasks(tasks: Batch, start: Duals | None) -> Progress:
         def one_pass(carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
             before, passes = carry
-            after = _run(tasks, before, plan, plan.method, request.full, target, warm=start is not None or may_stall)
+            after = _run(
+                tasks, before, plan, plan.method, request.full, target, warm=start is not None or may_stall
+            )
             stalled = before.going & _has_stalled(after.progress)
             if may_stall:
-                after = after._replace(progress=_fall_back(tasks, after.progress, stalled, plan, where.shared, request, target))
+                after = after._replace(
+                    progress=_fall_back(tasks, after.progress, stalled, plan, where.shared, request, target)
+                )
             progress, most = after.progress, _most_steps(tasks.first().options, plan)
             stalled &= (progress.status == Status.MAX_STEPS) & (may_stall and plan.method.resumes)
             going = ((progress.status == RESTART) | stalled) & (progress.steps < most)
-            return select(before.going, _Point(progress, before.stalls + stalled, going, after.state), before), passes + 1
+            return select(
+                before.going, _Point(progress, before.stalls + stalled, going, after.state), before
+            ), passes + 1
 
         points = tasks.map(_first_pass, start)
-        return lax.while_loop(lambda c: any_true(c[0].going) & (c[1] < _MOST_PASSES), one_pass, (points, 0))[0].progress
+        return lax.while_loop(lambda c: any_true(c[0].going) & (c[1] < _MOST_PASSES), one_pass, (points, 0))[
+            0
+        ].progress
 
     def solve_chunk(chunk: Batch) -> Result:
-        tasks = chunk.derive(lambda i: (Task.of(i.problem, i.options, preparation, scaling_of(i.problem)), i.start))
+        tasks = chunk.derive(
+            lambda i: (Task.of(i.problem, i.options, preparation, scaling_of(i.problem)), i.start)
+        )
 
         def solve_part(part: Batch) -> Result:
             tasks, start = part.derive(lambda pair: pair[0]), part.map(lambda pair: pair[1])
@@ -113,7 +125,13 @@ def _has_stalled(progress: Progress) -> Array:
 
 def _most_steps(options: Options, plan: Plan) -> Any:
     most = options.max_steps
-    return plan.max_steps if most is None else jnp.where(most < 0, plan.max_steps, most) if isinstance(most, Array) else most
+    return (
+        plan.max_steps
+        if most is None
+        else jnp.where(most < 0, plan.max_steps, most)
+        if isinstance(most, Array)
+        else most
+    )
 
 
 def _interval(method: Method, most: Any) -> Any:
@@ -123,11 +141,15 @@ def _interval(method: Method, most: Any) -> Any:
     xp: Any = jnp if isinstance(most, Array) else np
     lengths = np.arange(1, method.interval + 1, dtype=np.int32)
     divisor = xp.where(most % lengths == 0, lengths, 1).max()
-    interval = xp.where((2 * divisor >= method.interval) | (most <= method.interval), divisor, method.interval)
+    interval = xp.where(
+        (2 * divisor >= method.interval) | (most <= method.interval), divisor, method.interval
+    )
     return interval if xp is jnp else int(interval)
 
 
-def _run(tasks: Batch, points: _Point, plan: Plan, method: Method, full: bool, target: Target, warm: bool) -> _Point:
+def _run(
+    tasks: Batch, points: _Point, plan: Plan, method: Method, full: bool, target: Target, warm: bool
+) -> _Point:
     """Set up, iterate and assess. `method` is the plan's first, or its fallback."""
     last = method is not plan.method or plan.fallback is None
 
@@ -137,19 +159,39 @@ def _run(tasks: Batch, points: _Point, plan: Plan, method: Method, full: bool, t
         if method.start is not None:
             solver = method.start(problem, task.scaling.factors, method.factor, target.accelerator)
         interval = _interval(method, most)
-        budget = method.budget if last and not plan.search else jnp.minimum(method.budget, jnp.maximum(most // 2, _LEAST_BEFORE_FALLBACK))
+        budget = (
+            method.budget
+            if last and not plan.search
+            else jnp.minimum(method.budget, jnp.maximum(most // 2, _LEAST_BEFORE_FALLBACK))
+        )
         budget = jnp.clip(budget * _GROWTH**point.stalls, interval, 2**30).astype(jnp.int32)
-        run = loop.Run(problem, solver, steps, steps + point.going * jnp.minimum(budget, most - steps), interval, point.stalls == 0)
+        run = loop.Run(
+            problem,
+            solver,
+            steps,
+            steps + point.going * jnp.minimum(budget, most - steps),
+            interval,
+            point.stalls == 0,
+        )
         start = loop.begin(run, duals if warm else None)
         if point.state is not None:
-            start = start._replace(state=select(point.progress.status == Status.MAX_STEPS, point.state, start.state))
+            start = start._replace(
+                state=select(point.progress.status == Status.MAX_STEPS, point.state, start.state)
+            )
         return task, coordinates, run, start
 
     def assess(data: Any, point: _Point, end: loop.Iterate) -> _Point:
         task, coordinates, run, _ = data
         outcome, direct = loop.outcome(run, end), is_direct(run.problem, run.solver, end.residual)
-        if isinstance(conic := getattr(run.solver, "conic", None), Conic) and (ray := conic.crossed(run.problem)):
-            outcome = loop.with_certificate(outcome._replace(status=jnp.where(ray[2] & run.problem.valid, Status.MAX_STEPS, outcome.status)), ray)
+        if isinstance(conic := getattr(run.solver, "conic", None), Conic) and (
+            ray := conic.crossed(run.problem)
+        ):
+            outcome = loop.with_certificate(
+                outcome._replace(
+                    status=jnp.where(ray[2] & run.problem.valid, Status.MAX_STEPS, outcome.status)
+                ),
+                ray,
+            )
         progress = task.assess(point.progress, coordinates, run.problem, outcome, direct, full, last)
         return point._replace(progress=progress, state=point.state and end.state)
 
@@ -158,7 +200,15 @@ def _run(tasks: Batch, points: _Point, plan: Plan, method: Method, full: bool, t
     return data.map(assess, points, end)
 
 
-def _fall_back(tasks: Batch, progress: Progress, stalled: Array, plan: Plan, shared: bool, request: Request, target: Target) -> Progress:
+def _fall_back(
+    tasks: Batch,
+    progress: Progress,
+    stalled: Array,
+    plan: Plan,
+    shared: bool,
+    request: Request,
+    target: Target,
+) -> Progress:
     """For the points that have stalled, a few at a time: look for a contradiction, and run the fallback."""
     method = plan.fallback or plan.method
 
@@ -170,7 +220,10 @@ def _fall_back(tasks: Batch, progress: Progress, stalled: Array, plan: Plan, sha
         scaling_of = preparation.source(problem, shared, Known())
 
         def for_fallback(task: Task) -> Task:
-            scaling, task = scaling_of(task.problem), in_precision(task._replace(view=None, scaling=None), preparation.dtype)  # type: ignore[arg-type]
+            scaling, task = (
+                scaling_of(task.problem),
+                in_precision(task._replace(view=None, scaling=None), preparation.dtype),
+            )  # type: ignore[arg-type]
             return task._replace(view=preparation.view(task.problem, scaling), scaling=scaling)
 
         return for_fallback
@@ -178,11 +231,15 @@ def _fall_back(tasks: Batch, progress: Progress, stalled: Array, plan: Plan, sha
     def searched(task: Task, before: Progress) -> Progress:
         coordinates, problem, y = task.set_up(before)
         x, steps = coordinates.point_to_solver(before.x), jnp.clip(before.steps, *_SEARCH_STEPS)
-        unknown = Outcome(x, y, jnp.int32(Status.MAX_STEPS), before.steps, jnp.inf * problem.size, y, problem.size)
+        unknown = Outcome(
+            x, y, jnp.int32(Status.MAX_STEPS), before.steps, jnp.inf * problem.size, y, problem.size
+        )
         outcome = loop.with_certificate(unknown, search(problem, x, steps))
         return task.assess(before, coordinates, problem, outcome, jnp.array(False), request.full, True)
 
-    def work(convert: Callable[[Task], Task], few: Batch, state: tuple[Array, Progress]) -> tuple[Array, Progress]:
+    def work(
+        convert: Callable[[Task], Task], few: Batch, state: tuple[Array, Progress]
+    ) -> tuple[Array, Progress]:
         few, before = few.derive(convert), state[1]
         new = wide = in_precision(before, few.first().point.dtype)
         if plan.search:
@@ -190,17 +247,33 @@ def _fall_back(tasks: Batch, progress: Progress, stalled: Array, plan: Plan, sha
         if plan.fallback is not None:
             going = new.status != Status.INFEASIBLE
             points = _Point(wide, jnp.zeros_like(wide.steps), going, None)
-            new = select(going, _run(few, points, plan, method, request.full, target, warm=not method.exact).progress, new)
+            new = select(
+                going,
+                _run(few, points, plan, method, request.full, target, warm=not method.exact).progress,
+                new,
+            )
         new = in_precision(new, before.x.dtype)
         refuted = before._replace(status=new.status, lower_bound=new.lower_bound, conflict=new.conflict)
         # A fallback that fails leaves the point as it was, but may know that more steps are of no use.
-        failed = before._replace(status=jnp.where(plan.method.resumes | (new.status == Status.INVALID), before.status, new.status))
-        new = select(new.status == Status.INFEASIBLE, refuted, select(_has_stalled(new) | (new.status == Status.INVALID), failed, new))
+        failed = before._replace(
+            status=jnp.where(plan.method.resumes | (new.status == Status.INVALID), before.status, new.status)
+        )
+        new = select(
+            new.status == Status.INFEASIBLE,
+            refuted,
+            select(_has_stalled(new) | (new.status == Status.INVALID), failed, new),
+        )
         return jnp.zeros_like(state[0]), new
 
     def all_stalled() -> Progress:
-        width = min(method.width, max(1, 2**22 // int(method.numbers + 1))) if target.accelerator or method.exact else 1
-        return until_done(functools.partial(work, widened()), lambda state: state[0], tasks, (stalled, progress), width)[1]
+        width = (
+            min(method.width, max(1, 2**22 // int(method.numbers + 1)))
+            if target.accelerator or method.exact
+            else 1
+        )
+        return until_done(
+            functools.partial(work, widened()), lambda state: state[0], tasks, (stalled, progress), width
+        )[1]
 
     return lax.cond(any_true(stalled), all_stalled, lambda: progress)
 
@@ -209,12 +282,20 @@ def _report(request: Request, task: Task, progress: Progress) -> Result:
     # An infinite entry that stays off its bound however hard it pulls has no answer.
     unheld = any_true(jnp.isinf(task.point)) & (progress.margin > 1)
     status = jnp.where(progress.status == RESTART, UNATTAINABLE, progress.status)
-    status = jnp.where(unheld & ((status == UNATTAINABLE) | (status == Status.MAX_STEPS)), Status.INVALID, status)
+    status = jnp.where(
+        unheld & ((status == UNATTAINABLE) | (status == Status.MAX_STEPS)), Status.INVALID, status
+    )
     invalid, evidence, clipped = status == Status.INVALID, None, None
     if request.full:
         whole = task.unclipped(progress)
-        evidence = jnp.where(invalid, jnp.nan, whole.violation), jnp.where(invalid, 0, whole.lower_bound), whole.duals
+        evidence = (
+            jnp.where(invalid, jnp.nan, whole.violation),
+            jnp.where(invalid, 0, whole.lower_bound),
+            whole.duals,
+        )
     if request.differentiable:
         point = task.clipped(progress.margin)
         clipped = jnp.where(point == task.point, jnp.nan, point), progress.duals
-    return Result(jnp.where(invalid, jnp.nan, progress.x), status, progress.steps, progress.conflict, evidence, clipped)
+    return Result(
+        jnp.where(invalid, jnp.nan, progress.x), status, progress.steps, progress.conflict, evidence, clipped
+    )

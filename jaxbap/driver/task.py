@@ -67,9 +67,22 @@ class Task(NamedTuple):
         return cls(problem, view, scaling, options, point, solution_scale(view, scaling), bounds)
 
     def start(self, duals: Duals | None) -> Progress:
-        zero, conflict = jnp.zeros((), self.point.dtype), jnp.zeros(sum(map(len, self.problem.constraints)), bool)
+        zero, conflict = (
+            jnp.zeros((), self.point.dtype),
+            jnp.zeros(sum(map(len, self.problem.constraints)), bool),
+        )
         duals = self.problem.zeros() if duals is None else in_precision(duals, zero.dtype)
-        return Progress(self.point, duals, jnp.int32(RESTART), jnp.int32(0), zero, zero, conflict, zero + 1, zero + jnp.inf)
+        return Progress(
+            self.point,
+            duals,
+            jnp.int32(RESTART),
+            jnp.int32(0),
+            zero,
+            zero,
+            conflict,
+            zero + 1,
+            zero + jnp.inf,
+        )
 
     def clipped(self, margin: Array) -> Array:
         bounds = self.entry_bounds
@@ -77,20 +90,34 @@ class Task(NamedTuple):
 
     @property
     def _in_pieces(self) -> bool:
-        return any(c.splits for c in self.problem.constraints) and not any(c.splits for c in self.view.constraints)
+        return any(c.splits for c in self.problem.constraints) and not any(
+            c.splits for c in self.view.constraints
+        )
 
     def set_up(self, progress: Progress) -> tuple[Coordinates, ScaledProblem, Duals]:
         """The problem for the next run, and the duals to start from."""
-        point, metric, (solver, tolerance, _, valid) = self.clipped(progress.margin), self.scaling.metric, self.options
-        coordinates = Coordinates(self.view, self.scaling, jnp.maximum(jnp.abs(point).max(), self.solution_scale))
-        unit, rounding, finite = coordinates.unit, float(np.finfo(self.problem.layout.dtype).eps), jnp.isfinite(point)
+        point, metric, (solver, tolerance, _, valid) = (
+            self.clipped(progress.margin),
+            self.scaling.metric,
+            self.options,
+        )
+        coordinates = Coordinates(
+            self.view, self.scaling, jnp.maximum(jnp.abs(point).max(), self.solution_scale)
+        )
+        unit, rounding, finite = (
+            coordinates.unit,
+            float(np.finfo(self.problem.layout.dtype).eps),
+            jnp.isfinite(point),
+        )
         blocks, empty = coordinates.blocks(rounding)
         point_norm = held_norm = length(jnp.where(finite, point, 0) / unit)
         if self.entry_bounds is not None:
             held = jnp.where(point == self.point, point, self.entry_bounds.held(self.point))
             held_norm = jnp.minimum(point_norm, jnp.maximum(length(held / unit), self.solution_scale / unit))
         checks = [stack.map(lambda convex_set: convex_set._valid()) for stack in self.problem.stacks]
-        checks += [c.map(lambda form: form.core._valid()) for c in self.view.constraints if not c.form.entrywise]
+        checks += [
+            c.map(lambda form: form.core._valid()) for c in self.view.constraints if not c.form.entrywise
+        ]
         checks += [rows.valid for rows in self.scaling.rows]
         conditions = [rows.whitening.norm for rows in self.scaling.rows if rows.whitening is not None]
         problem = ScaledProblem(
@@ -107,9 +134,13 @@ class Task(NamedTuple):
             empty=empty,
             rounding=rounding,
         )
-        start = coordinates.duals_to_solver(self.problem.split(progress.duals) if self._in_pieces else progress.duals)
+        start = coordinates.duals_to_solver(
+            self.problem.split(progress.duals) if self._in_pieces else progress.duals
+        )
         # Duals so long that their rounding would stay in x are worse than none.
-        usable = 10 * eps(point) * length(start) <= jnp.maximum(problem.tolerance.at(problem.size), 100 * eps(point) * problem.size)
+        usable = 10 * eps(point) * length(start) <= jnp.maximum(
+            problem.tolerance.at(problem.size), 100 * eps(point) * problem.size
+        )
         return coordinates, problem, select(usable, start, problem.zeros())
 
     def duals_to_user(self, coordinates: Coordinates, y: Duals) -> Duals:
@@ -119,14 +150,26 @@ class Task(NamedTuple):
     def _conflict(self, coordinates: Coordinates, problem: ScaledProblem, y: Duals) -> Array:
         """For each of the user's sets, whether it takes part in the contradiction y."""
         squares = jnp.concatenate([jnp.sum(u**2, axis=1) for u in coordinates.by_member(y)])
-        involved = jnp.where(problem.empty.any(), problem.empty, squares > eps(squares) ** 0.6 * squares.max())
+        involved = jnp.where(
+            problem.empty.any(), problem.empty, squares > eps(squares) ** 0.6 * squares.max()
+        )
         owners = np.concatenate([c.owners for c in self.view.constraints])
         order = np.argsort(owners, kind="stable")  # a set has one or two pieces
-        first, last = (order[np.searchsorted(owners[order], np.unique(owners), side) - k] for k, side in enumerate(("left", "right")))  # type: ignore[call-overload]
+        first, last = (
+            order[np.searchsorted(owners[order], np.unique(owners), side) - k]
+            for k, side in enumerate(("left", "right"))
+        )  # type: ignore[call-overload]
         return involved[first] | involved[last]
 
     def assess(
-        self, before: Progress, coordinates: Coordinates, problem: ScaledProblem, outcome: Outcome, direct: Array, full: bool, last: bool
+        self,
+        before: Progress,
+        coordinates: Coordinates,
+        problem: ScaledProblem,
+        outcome: Outcome,
+        direct: Array,
+        full: bool,
+        last: bool,
     ) -> Progress:
         """The outcome in the user's terms. Only if `full` does it have the violation and the lower bound."""
         converged, infeasible = outcome.status == Status.CONVERGED, outcome.status == Status.INFEASIBLE
@@ -134,13 +177,25 @@ class Task(NamedTuple):
         point, lifted = self.clipped(before.margin), 0
         if self.entry_bounds is not None:  # x within the bounds on its entries, and the huge ones on theirs
             x = jnp.where(point != self.point, self.entry_bounds.held(self.point), x)
-            x, lifted = jnp.where(converged, self.entry_bounds.held(x), iterate), length((iterate - x) / coordinates.unit)
-        found = accepted(coordinates, problem, outcome, point, x, self.solution_scale == 0, direct, full, last)
+            x, lifted = (
+                jnp.where(converged, self.entry_bounds.held(x), iterate),
+                length((iterate - x) / coordinates.unit),
+            )
+        found = accepted(
+            coordinates, problem, outcome, point, x, self.solution_scale == 0, direct, full, last
+        )
         released = converged & (lifted > problem.tolerance.at(found.norm) + 4 * eps(x) * problem.point_norm)
         tighter = converged & jnp.isfinite(found.tolerance_scale) & ~found.unattainable & ~released
-        status = jnp.where(tighter | released, RESTART, jnp.where(converged & found.unattainable, UNATTAINABLE, outcome.status))
+        status = jnp.where(
+            tighter | released,
+            RESTART,
+            jnp.where(converged & found.unattainable, UNATTAINABLE, outcome.status),
+        )
         halfspace = outcome.certificate, outcome.support
-        if full and any(block.soft or isinstance(getattr(block.set, "set", None), Inequalities) for block in problem.blocks):
+        if full and any(
+            block.soft or isinstance(getattr(block.set, "set", None), Inequalities)
+            for block in problem.blocks
+        ):
             halfspace = select(infeasible, halfspace, problem.supporting(outcome.x, outcome.y))
         return Progress(
             found.x,
@@ -158,7 +213,10 @@ class Task(NamedTuple):
         """The duals and the lower bound for the user's point, from those for the clipped one."""
         if self.entry_bounds is None:
             return progress
-        point, weights = self.clipped(progress.margin), 1 if self.problem.metric is None else self.problem.metric
+        point, weights = (
+            self.clipped(progress.margin),
+            1 if self.problem.metric is None else self.problem.metric,
+        )
         limit = float(np.finfo(self.problem.layout.dtype).max)
         held, given = self.entry_bounds.held(self.point), jnp.clip(self.point, -limit, limit)
         huge = (point != self.point) & ~jnp.isnan(self.point)

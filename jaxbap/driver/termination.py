@@ -46,7 +46,13 @@ def is_direct(problem: ScaledProblem, solver: Solver, residual: Array) -> Array:
 
 
 def has_converged(
-    problem: ScaledProblem, solver: Solver, now: Residuals, previous: Array, interval: Any, steps: Array, last: bool
+    problem: ScaledProblem,
+    solver: Solver,
+    now: Residuals,
+    previous: Array,
+    interval: Any,
+    steps: Array,
+    last: bool,
 ) -> tuple[Array, Array]:
     """Whether the error is within the tolerance, and whether rounding rules out that it ever will be.
 
@@ -68,9 +74,13 @@ def has_converged(
         by_rate, by_steps = 0 if solver.superlinear else by_rate, steps / _STEPS_A_CONDITION
         # A slow error can hide behind faster ones. As error² ≤ ‖y − y*‖ · residual, a residual of the
         # tolerance squared leaves it no room; less is asked only where the structure rules out thin angles.
-        assumed = jnp.minimum(jnp.minimum(scale / allowed, solver.assumed_condition(problem)), allowed / (16 * noise))
+        assumed = jnp.minimum(
+            jnp.minimum(scale / allowed, solver.assumed_condition(problem)), allowed / (16 * noise)
+        )
         at_rounding = now.residual <= 8 * (noise + rounding * now.duals)
-        condition = jnp.maximum(jnp.maximum(condition, by_steps), jnp.where(at_rounding, 0, jnp.maximum(by_rate, assumed)))
+        condition = jnp.maximum(
+            jnp.maximum(condition, by_steps), jnp.where(at_rounding, 0, jnp.maximum(by_rate, assumed))
+        )
         # A change in long duals is rounded too, so a residual can hide in their last digit.
         error = condition * (now.residual + rounding * scale) + by_duals * rounding * now.duals
         error, floor = error + floor, floor + by_steps * rounding * scale
@@ -100,7 +110,9 @@ def _has_zero_support(problem: ScaledProblem, outcome: Outcome, last: bool) -> A
     zero = jnp.abs(outcome.support) <= rounding * size * length(problem.d)
     for block, y in zip(problem.blocks, outcome.y, strict=True):
         if block.linear:  # whose support has no rounding but that of y
-            zero &= box_support(y * (jnp.abs(y) > _ZERO_SUPPORT * size), block.set.lower, block.set.upper) == 0
+            zero &= (
+                box_support(y * (jnp.abs(y) > _ZERO_SUPPORT * size), block.set.lower, block.set.upper) == 0
+            )
     return zero
 
 
@@ -119,7 +131,12 @@ def accepted(
     tolerance, unit = problem.tolerance, coordinates.unit
     own, typical = length(x / unit), _typical_norm(point / unit)
     # An answer of zero has no scale of its own, so a typical entry of the point stands in.
-    zero = (2 * own <= tolerance.at(typical)) & holds_origin & ~direct & _has_zero_support(problem, outcome, last)
+    zero = (
+        (2 * own <= tolerance.at(typical))
+        & holds_origin
+        & ~direct
+        & _has_zero_support(problem, outcome, last)
+    )
     x, own = jnp.where(zero & (outcome.status == 0), 0, x), jnp.where(zero, typical, own)
 
     def measured() -> Array:
@@ -138,5 +155,7 @@ def accepted(
     too_loose = (tolerance.at(problem.tolerance_scale) > tolerance.at(deserved) + tolerance.atol) & ~direct
     tighter = jnp.where(too_loose, deserved / 2, jnp.where(outside, problem.tolerance_scale / 10, jnp.inf))
     unattainable = outside & (direct | (10 * problem.tolerance_scale < own))
-    unattainable |= coordinates.centre_norm(outcome.y) * problem.rounding > tolerance.at(jnp.maximum(problem.tolerance_scale, own))
+    unattainable |= coordinates.centre_norm(outcome.y) * problem.rounding > tolerance.at(
+        jnp.maximum(problem.tolerance_scale, own)
+    )
     return Acceptance(x, own, violation, tighter * unit, unattainable)

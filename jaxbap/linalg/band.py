@@ -67,7 +67,12 @@ def _split(rows: np.ndarray, m: int) -> tuple[np.ndarray, ...]:
     """The entries that are alone in their row; the others; their rows, and each one's number among those."""
     several = np.bincount(rows, minlength=m) > 1
     shared = np.flatnonzero(several[rows])
-    return np.flatnonzero(~several[rows]), shared, np.flatnonzero(several), (np.cumsum(several) - 1)[rows[shared]]
+    return (
+        np.flatnonzero(~several[rows]),
+        shared,
+        np.flatnonzero(several),
+        (np.cumsum(several) - 1)[rows[shared]],
+    )
 
 
 def orderings(rows: np.ndarray, columns: np.ndarray, m: int, n: int, indefinite: bool) -> list[Ordering]:
@@ -138,14 +143,18 @@ def _bordered(order: Ordering, entries: Array) -> Callable[[Array], Array]:
     return solve
 
 
-def factor(order: Ordering, rows: np.ndarray, columns: np.ndarray, values: Array, H: Array, e: Array) -> Solve:
+def factor(
+    order: Ordering, rows: np.ndarray, columns: np.ndarray, values: Array, H: Array, e: Array
+) -> Solve:
     """For the system of `dense`, with a diagonal H and these entries in A."""
     lone, shared, several, i = _split(rows, len(e))
     sides = [(i, len(several)), (columns[shared], len(H))]
     (kept, p), (gone, q) = sides if order.by_rows else sides[::-1]
     eliminated = opaque(~np.isin(np.arange(q), order.gone_border))
     indices = rows[lone], columns[lone], lone, shared, several, kept, gone, *_terms(order, kept, gone, p, q)
-    i, j, lone, shared, several, kept, gone, nodes, target, first, second, weight = opaque(list(map(np.int32, indices)))
+    i, j, lone, shared, several, kept, gone, nodes, target, first, second, weight = opaque(
+        list(map(np.int32, indices))
+    )
     a, B = values[lone], jnp.append(values[shared], 1)
     h = H.at[j].add(a**2 / e[i])
     P, Q = (e[several], h) if order.by_rows else (h, e[several])

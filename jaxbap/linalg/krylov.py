@@ -65,7 +65,9 @@ def conjugate_residuals(
     r, noise = plus(b, -1, M(end.u)), rounding * length(end.u)
     honest = length(plus(r, -1, end.r)) + noise <= rounding**0.5 * size  # the recurrence has not drifted
     return LeastSquares(
-        *tree_map(lambda leaf: leaf * unit, (end.u, r)), (length(r) + noise) / nonzero(size), end.singular & honest
+        *tree_map(lambda leaf: leaf * unit, (end.u, r)),
+        (length(r) + noise) / nonzero(size),
+        end.singular & honest,
     )
 
 
@@ -77,7 +79,9 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def conjugate_gradients(M: Callable[[Array], Array], b: Array, goal: Array, limit: int, interval: int) -> Array:
+def conjugate_gradients(
+    M: Callable[[Array], Array], b: Array, goal: Array, limit: int, interval: int
+) -> Array:
     """A u with ‖M u − b‖ ≤ goal, or the best that `limit` steps give."""
 
     def step(s: _Descent) -> _Descent:

@@ -119,7 +119,9 @@ def substitute(table: Any, L: Array, x: Array, source: Array | None = None) -> A
 
 def factor(t: Tables, values: Array, H: Array, e: Array) -> Solve:
     """For the system of `dense`, with a diagonal H and these `values` in A."""
-    order, rank, places, pivots = opaque([np.int32(a) for a in (t.order, np.argsort(t.order), t.places, t.pivots)])
+    order, rank, places, pivots = opaque(
+        [np.int32(a) for a in (t.order, np.argsort(t.order), t.places, t.pivots)]
+    )
     sparse, start = len(t.pivots), t.size - 1 - t.end**2
 
     def update(row: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -60,7 +60,9 @@ class Elimination(NamedTuple):
 
 MOST_UPDATES = 2**24  # their table takes 140 MiB
 MOST_END = 4096
-_LOW_DEGREES = 0.05  # the share of the nodes among which a round chooses. More would add fill, and fewer time.
+_LOW_DEGREES = (
+    0.05  # the share of the nodes among which a round chooses. More would add fill, and fewer time.
+)
 # In the time of one scalar update: a column of order k in the dense end, over k², and a call to LAPACK.
 _DENSE_COLUMN, _DENSE_CALL = 0.06, 3000
 
@@ -82,13 +84,19 @@ def minimum_degree(graph: scipy.sparse.csr_array, first: np.ndarray) -> Eliminat
     while len(left):
         degrees = np.diff(graph.indptr).astype(np.int64) - 1
         low = np.flatnonzero(degrees <= np.quantile(degrees, _LOW_DEGREES))
-        chosen = first if len(first) and not order else _independent(graph, low, degrees + rng.random(len(left)))
+        chosen = (
+            first if len(first) and not order else _independent(graph, low, degrees + rng.random(len(left)))
+        )
         updates += np.sum(degrees[chosen] ** 2) // 2
         if order and (updates > MOST_UPDATES or 2 * degrees.min() > max(len(left), 128)):
             break
         rest = np.delete(np.arange(len(left)), chosen)
         reached = graph[chosen][:, rest]
-        columns.append(scipy.sparse.csr_array((reached.data, left[rest][reached.indices], reached.indptr), (len(chosen), size)))
+        columns.append(
+            scipy.sparse.csr_array(
+                (reached.data, left[rest][reached.indices], reached.indptr), (len(chosen), size)
+            )
+        )
         order.append(left[chosen])
         if updates > MOST_UPDATES:
             return None
@@ -97,6 +105,10 @@ def minimum_degree(graph: scipy.sparse.csr_array, first: np.ndarray) -> Eliminat
         return None
     below = scipy.sparse.vstack(columns, "csr")
     degrees, end = np.diff(below.indptr).astype(float), size - np.arange(below.shape[0] + 1.0)
-    costs = np.cumsum([0, *(degrees * (degrees + 9) / 2)]) + _DENSE_COLUMN * end**2 * (end / 3 + 16) + _DENSE_CALL * (end > 0)
+    costs = (
+        np.cumsum([0, *(degrees * (degrees + 9) / 2)])
+        + _DENSE_COLUMN * end**2 * (end / 3 + 16)
+        + _DENSE_CALL * (end > 0)
+    )
     sparse = len(first) + int(np.argmin(np.where(end > MOST_END, np.inf, costs)[len(first) :]))
     return Elimination(np.concatenate([*order, left]), below[:sparse])

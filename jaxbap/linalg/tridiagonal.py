@@ -34,7 +34,9 @@ def _reduced(left: Array, diagonal: Array) -> Callable[[Array], Array]:
 
     # Each odd block's coupling to the even one above it, and to that below.
     above, below = left[1::2] @ W[:odd].mT, fitted(left[2::2].mT @ W[1:].mT, 0, odd)
-    solve_odd = _reduced(-above @ fitted(below[:-1], 1, odd).mT, diagonal[1::2] - above @ above.mT - below @ below.mT)
+    solve_odd = _reduced(
+        -above @ fitted(below[:-1], 1, odd).mT, diagonal[1::2] - above @ above.mT - below @ below.mT
+    )
 
     def solve(r: Array) -> Array:
         half = W @ r[::2]

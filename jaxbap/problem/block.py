@@ -91,7 +91,11 @@ class Block(eqx.Module):
     @property
     def fixed_normals(self) -> bool:
         """Whether no parameter can tilt a face towards another set's."""
-        return self.kind is Kind.DIRECT and self.nature in (Nature.INTERVALS, Nature.FACETED, Nature.SEMIDEFINITE)
+        return self.kind is Kind.DIRECT and self.nature in (
+            Nature.INTERVALS,
+            Nature.FACETED,
+            Nature.SEMIDEFINITE,
+        )
 
     def apply(self, x: Array) -> Array:
         """Lᵢx for each member."""
@@ -146,7 +150,9 @@ class Block(eqx.Module):
 
     def part(self, maps: Maps, convex_set: Any, penalty: Penalty | None, members: int = 1) -> "Block":
         """The block of some members, from their slices of the stacked fields."""
-        return dataclasses.replace(self, maps=maps, set=convex_set, penalty=penalty, shape=(members, *self.shape[1:]))
+        return dataclasses.replace(
+            self, maps=maps, set=convex_set, penalty=penalty, shape=(members, *self.shape[1:])
+        )
 
     def matrix(self) -> Array:
         """All Lᵢ as one dense matrix."""

@@ -63,7 +63,10 @@ class Spectral(NamedTuple):
     def __matmul__(self, v: Array) -> Array:
         along, t = jnp.sum(self.axis * v[:, :-1], 1), v[:, -1]
         minus, plus = self.minus * (t - along) / 2, self.plus * (t + along) / 2
-        u = self.rest[:, None] * (v[:, :-1] - along[:, None] * self.axis) + (plus - minus)[:, None] * self.axis
+        u = (
+            self.rest[:, None] * (v[:, :-1] - along[:, None] * self.axis)
+            + (plus - minus)[:, None] * self.axis
+        )
         return jnp.hstack([u, (plus + minus)[:, None]])
 
 
@@ -90,7 +93,11 @@ class Conic(eqx.Module):
     def A(self) -> Any:
         if (pattern := self.factor.pattern) is None:
             return self.values
-        return Sparse(self.values, *opaque([a[: pattern.entries] for a in (pattern.rows, pattern.columns)]), pattern.shape)
+        return Sparse(
+            self.values,
+            *opaque([a[: pattern.entries] for a in (pattern.rows, pattern.columns)]),
+            pattern.shape,
+        )
 
     def having(self, *roles: Role) -> list[Block]:
         return [block for role in roles for block in self.blocks if block.role is role]
@@ -125,7 +132,9 @@ class Conic(eqx.Module):
 
         rows = self.having(Role.INEQUALITIES, Role.EQUALITIES)
         weights = [b.penalty.weight if has(b) else jnp.full(b.size, jnp.inf) for b in rows]  # type: ignore[union-attr]
-        return self._flat(jnp.full(self.blocks[0].dimension, jnp.inf), weights) if any(map(has, rows)) else None
+        return (
+            self._flat(jnp.full(self.blocks[0].dimension, jnp.inf), weights) if any(map(has, rows)) else None
+        )
 
     def cone_offsets(self) -> list[Array]:
         """By block, with a row for each cone: Ax + offset is in it."""
@@ -169,18 +178,30 @@ class Conic(eqx.Module):
         cones = [k for k in in_row_order(self.blocks) if self.blocks[k].role is Role.CONES]
         linear, pattern = self.count(Role.INEQUALITIES) + self.count(Role.EQUALITIES), self.factor.pattern
         vectors, least = [w.vectors() for w in weights], 1 / dense.INACTIVE
-        own = [jnp.broadcast_to(1 / w.rest[:, None], v.shape[1:]) for w, v in zip(weights, vectors, strict=True)]
-        extra = [jnp.stack([1 / jnp.maximum(w.minus - w.rest, least), 1 / jnp.minimum(w.plus - w.rest, -least)]) for w in weights]
+        own = [
+            jnp.broadcast_to(1 / w.rest[:, None], v.shape[1:]) for w, v in zip(weights, vectors, strict=True)
+        ]
+        extra = [
+            jnp.stack([1 / jnp.maximum(w.minus - w.rest, least), 1 / jnp.minimum(w.plus - w.rest, -least)])
+            for w in weights
+        ]
         parts = compliance[:linear], *own, *extra, compliance[linear:]
         E = flatten(parts, H.dtype)
         if pattern is None:
-            images = unflatten(self.values[linear:].ravel(), [np.broadcast_to(0, (*a.shape, len(H))) for a in own])
-            rows = [jnp.einsum("sck,ckn->scn", v, L).reshape(-1, len(H)) for v, L in zip(vectors, images, strict=True)]
+            images = unflatten(
+                self.values[linear:].ravel(), [np.broadcast_to(0, (*a.shape, len(H))) for a in own]
+            )
+            rows = [
+                jnp.einsum("sck,ckn->scn", v, L).reshape(-1, len(H))
+                for v, L in zip(vectors, images, strict=True)
+            ]
             solve = dense.factor(jnp.concatenate([self.values, *rows, *smooth]), H, E, indefinite=bool(cones))
         else:
             terms = [pattern.terms[k].rows for k in cones]
             entries = unflatten(self.values[len(self.values) - sum(map(len, terms)) :], terms)
-            rows = [v.reshape(2, -1)[:, opaque(i)] * a for v, i, a in zip(vectors, terms, entries, strict=True)]
+            rows = [
+                v.reshape(2, -1)[:, opaque(i)] * a for v, i, a in zip(vectors, terms, entries, strict=True)
+            ]
             values = flatten([self.values, *rows, *smooth], H.dtype)
             if self.factor.ordering is None:
                 solve = ldl.factor(pattern.tables, values, H, E)

@@ -96,7 +96,9 @@ class Coordinates(eqx.Module):
                 S, penalty = tree_map(lambda a: a.reshape(block.shape), (S, penalty))
             return replaced(block, set=S, penalty=penalty), empty
 
-        blocks, empty = zip(*map(block, self.problem.constraints, self.scaling.rows, self.scaling.blocks), strict=True)
+        blocks, empty = zip(
+            *map(block, self.problem.constraints, self.scaling.rows, self.scaling.blocks), strict=True
+        )
         return blocks, jnp.concatenate(empty)
 
     def point_to_solver(self, x: Array) -> Array:
@@ -131,7 +133,9 @@ class Coordinates(eqx.Module):
             y = jnp.where(jnp.isfinite(y), y, 0)
             return y if rows.whitening is None else y.ravel() @ rows.whitening.inverse
 
-        return [y.reshape(b.shape) for y, b in zip(self._each(inward, duals), self.scaling.blocks, strict=True)]
+        return [
+            y.reshape(b.shape) for y, b in zip(self._each(inward, duals), self.scaling.blocks, strict=True)
+        ]
 
     def centre_norm(self, y: Duals) -> Array:
         """How far from the origin the active sets lie, which magnifies the rounding in their parameters."""

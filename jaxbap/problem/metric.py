@@ -69,7 +69,9 @@ def _check(W: np.ndarray, matrix: bool) -> None:
         raise ValueError(f"metric must be positive, but has the weight {W.min():.6g}. {_LINEAR_PROGRAMME}")
     if matrix and dpotrf(W)[1]:
         least = np.linalg.eigvalsh(W)[0]
-        raise ValueError(f"metric must be positive definite, but has the eigenvalue {least:.6g}. {_LINEAR_PROGRAMME}")
+        raise ValueError(
+            f"metric must be positive definite, but has the eigenvalue {least:.6g}. {_LINEAR_PROGRAMME}"
+        )
 
 
 class Metric(NamedTuple):
@@ -100,7 +102,9 @@ class Metric(NamedTuple):
         if keep_matrix:
             return cls((Scale(R),), (Scale(1 / R),), weight, R.max(), valid, H, basis)
         into = basis @ H * R
-        return cls((Matrix(into),), (Matrix((basis / R).T),), weight, jnp.sqrt(_squared_norm_bound(into)), valid)
+        return cls(
+            (Matrix(into),), (Matrix((basis / R).T),), weight, jnp.sqrt(_squared_norm_bound(into)), valid
+        )
 
     def times(self, z: Array) -> Array:
         return z if self.H is None else self.H @ z

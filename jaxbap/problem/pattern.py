@@ -62,13 +62,19 @@ def _probed(fn: Function, shape: tuple[int, ...], colours: int, weights: Array) 
 def _function_entries(fn: Function, shape: tuple[int, ...], image: tuple[int, ...]) -> _Stage:
     """If no two entries of a row have the same colour, two products a colour show their values and columns."""
     n, rng = math.prod(shape), np.random.default_rng(0)
-    for colours in dict.fromkeys(min(k, n) for k in _COLOURS if k * max(n, math.prod(image)) <= _MOST_ENTRIES):
+    for colours in dict.fromkeys(
+        min(k, n) for k in _COLOURS if k * max(n, math.prod(image)) <= _MOST_ENTRIES
+    ):
         with jax.enable_x64(True):
             weights = np.ones(n), np.arange(n, dtype=float), rng.uniform(1, 2, n)
             plain, moments, test = (np.asarray(at_once(_probed, fn, shape, colours, w)) for w in weights)
         colour, rows = np.nonzero((plain != 0) | (test != 0))
         values = plain[colour, rows]
-        columns = np.nan_to_num(np.rint(moments[colour, rows] / np.where(values, values, 1))).clip(0, n - 1).astype(int)
+        columns = (
+            np.nan_to_num(np.rint(moments[colour, rows] / np.where(values, values, 1)))
+            .clip(0, n - 1)
+            .astype(int)
+        )
         if np.allclose(values * weights[2][columns], test[colour, rows], rtol=1e-9, atol=0):
             return _Stage(rows, columns, colour * plain.shape[1] + rows, image, colours)
     raise Unknown
@@ -105,7 +111,11 @@ def _entries(stage: Map, shape: tuple[int, ...]) -> _Stage:
             result = stage.fn.result  # type: ignore[attr-defined]
             image = result.shape + (2,) * (result.dtype.kind == "c")
             small = math.prod(image) * n <= _FEW_ENTRIES
-            return dense(image, "F", n) if small or not is_readable(stage) else _function_entries(stage, shape, image)
+            return (
+                dense(image, "F", n)
+                if small or not is_readable(stage)
+                else _function_entries(stage, shape, image)
+            )
         case Scale():
             return _Stage(flat, flat, flat, shape)
         case Pad():
@@ -161,13 +171,18 @@ class Terms(NamedTuple):
                 entries = _entries(stage, image)
                 ends = np.searchsorted(rows, np.arange(math.prod(image) + 1))
                 counts = np.diff(ends)[entries.columns]
-                if counts.sum() * len(members) > _MOST_ENTRIES or colours.setdefault(k, entries.colours) != entries.colours:
+                if (
+                    counts.sum() * len(members) > _MOST_ENTRIES
+                    or colours.setdefault(k, entries.colours) != entries.colours
+                ):
                     raise Unknown
                 new = np.repeat(np.arange(len(counts)), counts)
                 old = np.arange(len(new)) + (ends[entries.columns] - np.cumsum(counts) + counts)[new]
                 new, old = (a[np.argsort(entries.rows[new], kind="stable")] for a in (new, old))
                 rows, columns, image = entries.rows[new], columns[old], entries.shape
-                places = {j: a[old] for j, a in places.items()} | ({} if entries.places is None else {k: entries.places[new]})
+                places = {j: a[old] for j, a in places.items()} | (
+                    {} if entries.places is None else {k: entries.places[new]}
+                )
             return rows + member * math.prod(image), columns, np.full(len(rows), member), places
 
         parts = [composed(*member) for member in enumerate(members)]
@@ -199,7 +214,9 @@ def in_row_order(items: Sequence[Any]) -> list[int]:
 class Pattern:
     """That of the matrix A of rows, and of the KKT system's: A, two rows for each cone, and the smooth rows."""
 
-    def __init__(self, terms: dict[int, Terms], constraints: Sequence[Constraint], smooth: int, n: int) -> None:
+    def __init__(
+        self, terms: dict[int, Terms], constraints: Sequence[Constraint], smooth: int, n: int
+    ) -> None:
         self.terms, order = terms, in_row_order(constraints)
         starts = np.cumsum([0, *(constraints[k].size for k in order)])
         rows = [terms[k].rows + start for k, start in zip(order, starts, strict=False)]
@@ -218,8 +235,12 @@ class Pattern:
         self.rows = np.concatenate([*rows, np.repeat(m + np.arange(smooth), n)]).astype(np.int32)
         self.columns = np.concatenate([*columns, np.tile(np.arange(n), smooth)]).astype(np.int32)
         self.kkt_rows, self.indefinite = m + smooth, bool(cones)
-        self._positive = np.append(np.ones(n, bool), np.isin(np.arange(m + smooth), positive and np.concatenate(positive)))
-        self._digest = hashlib.blake2b(b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(terms))).digest()
+        self._positive = np.append(
+            np.ones(n, bool), np.isin(np.arange(m + smooth), positive and np.concatenate(positive))
+        )
+        self._digest = hashlib.blake2b(
+            b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(terms))
+        ).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Pattern) and self._digest == other._digest
@@ -231,7 +252,9 @@ class Pattern:
     def elimination(self) -> Elimination | None:
         """The cones' own rows go first, which makes up for the negative weight of their second extra row."""
         n, nodes = self.shape[1], len(self._positive)
-        graph = scipy.sparse.csr_array((np.ones(len(self.rows)), (n + self.rows, self.columns)), (nodes, nodes))
+        graph = scipy.sparse.csr_array(
+            (np.ones(len(self.rows)), (n + self.rows, self.columns)), (nodes, nodes)
+        )
         return minimum_degree(graph, n + self._first)
 
     @functools.cached_property

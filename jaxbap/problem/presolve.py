@@ -17,7 +17,9 @@ from jaxbap.sets.maps import Function, Map, Matrix, Sliced, Sparse, apply, is_de
 
 HUGE = 100.0  # an entry is huge if it is this many times farther beyond its bound than the others are large
 _CLIP = 4.0  # it is left this many times their size beyond, which the other duals rarely outweigh
-_MOST_COMPARED = 2**14  # pairs of a row and an entry. Comparing them needs no scatter, and so fits one kernel.
+_MOST_COMPARED = (
+    2**14
+)  # pairs of a row and an entry. Comparing them needs no scatter, and so fits one kernel.
 
 
 class SingletonRows(NamedTuple):
@@ -71,12 +73,16 @@ def _singletons(c: Constraint, ones: Array) -> SingletonRows | None:
         if len(form.maps) > 1 or not is_dense(last) or ones.size < 2:
             return found()
         # Most dense matrices show at a glance that they have no such row.
-        none = SingletonRows(jnp.zeros(c.image, jnp.int32), 0 * offset, 0 * offset - jnp.inf, 0 * offset + jnp.inf)
+        none = SingletonRows(
+            jnp.zeros(c.image, jnp.int32), 0 * offset, 0 * offset - jnp.inf, 0 * offset + jnp.inf
+        )
         return lax.cond(any_in_batch(any_true(last.A[..., :2] == 0)), found, lambda: none)  # type: ignore[attr-defined]
 
     simplex = c.splits and c.form.nature is Nature.FACETED
     functions = any(isinstance(unsliced(stage), Function) for stage in c.form.maps)
-    distinct = not c.form.maps or ones.size <= 2 ** jnp.finfo(ones.dtype).nmant  # positions pass through floats
+    distinct = (
+        not c.form.maps or ones.size <= 2 ** jnp.finfo(ones.dtype).nmant
+    )  # positions pass through floats
     bounds = simplex or isinstance(c.form.core, Bounds)
     return c.map(member) if bounds and distinct and not functions and c.form.penalty is None else None
 
@@ -108,7 +114,8 @@ class EntryBounds(NamedTuple):
         inside = self.held(point)
         excess = jnp.abs(point - inside)
         size = jnp.maximum(
-            jnp.maximum(jnp.abs(inside).max(), solution_scale), jnp.where(jnp.isinf(excess.min()), 1, excess.min())
+            jnp.maximum(jnp.abs(inside).max(), solution_scale),
+            jnp.where(jnp.isinf(excess.min()), 1, excess.min()),
         )
         size = margin * jnp.where(size > 0, size, jnp.where(excess > 0, excess, jnp.inf).min().clip(max=1))
         cap = _CLIP * jnp.maximum(size, jnp.where(excess <= HUGE * size, excess, 0).max())
@@ -124,9 +131,13 @@ class EntryBounds(NamedTuple):
                 duals.append(none)
                 continue
             pull = r.at(force)
-            holds = ((pull < 0) & (r.lower == r.at(self.lower))) | ((pull > 0) & (r.upper == r.at(self.upper)))
+            holds = ((pull < 0) & (r.lower == r.at(self.lower))) | (
+                (pull > 0) & (r.upper == r.at(self.upper))
+            )
             rank = jnp.where(holds, jnp.arange(holds.size, 0, -1, jnp.int32).reshape(holds.shape), 0)
             first = r.largest(rank, len(force), 0)
-            duals.append(jnp.where(holds & (rank == r.at(first)), pull / r.coefficient, 0).reshape(none.shape))
+            duals.append(
+                jnp.where(holds & (rank == r.at(first)), pull / r.coefficient, 0).reshape(none.shape)
+            )
             force = jnp.where(first > 0, 0, force)
         return duals

@@ -72,7 +72,9 @@ class Constraint(eqx.Module):
     def role(self) -> Role:
         form, soft = self.form, self.form.penalty is not None
         if form.entrywise:
-            return Role.EQUALITIES if form.equality else Role.INEQUALITIES if soft or self.mixes else Role.BOUNDS
+            return (
+                Role.EQUALITIES if form.equality else Role.INEQUALITIES if soft or self.mixes else Role.BOUNDS
+            )
         if not soft and isinstance(unsliced_core(form.core)[0], SecondOrderCone):
             return Role.CONES
         return Role.SMOOTH if not soft and isinstance(form.core, Quadric | Inequalities) else Role.OTHER
@@ -104,7 +106,9 @@ class Constraint(eqx.Module):
             return forms
 
         forms, simplex = self.map(split), self.form.nature is Nature.FACETED
-        return [Constraint(form, self.owners, image, simplex) for form, image in zip(forms, images, strict=True)]
+        return [
+            Constraint(form, self.owners, image, simplex) for form, image in zip(forms, images, strict=True)
+        ]
 
 
 class Problem(eqx.Module):
@@ -136,7 +140,9 @@ class Problem(eqx.Module):
         return [jnp.zeros((len(c), *c.image), self.point.dtype) for c in self.constraints]
 
     def in_pieces(self) -> "Problem":
-        return replaced(self, constraints=tuple(p for c in self.constraints for p in c.pieces(self.point.dtype)))
+        return replaced(
+            self, constraints=tuple(p for c in self.constraints for p in c.pieces(self.point.dtype))
+        )
 
     def split(self, duals: Duals) -> Duals:
         """The duals of the problem `in_pieces`."""
@@ -172,7 +178,9 @@ class Problem(eqx.Module):
 
         def public(form: Form, y: Array) -> Any:
             layout = self._dual_layout(form)
-            return layout.split(transpose(lambda x: apply(form.maps[form.dual_depth :], x), layout.shape, y).ravel())
+            return layout.split(
+                transpose(lambda x: apply(form.maps[form.dual_depth :], x), layout.shape, y).ravel()
+            )
 
         return tuple(c.map(public, y) for c, y in zip(self.constraints, duals, strict=True))
 
@@ -182,7 +190,9 @@ class Problem(eqx.Module):
         def in_image(form: Form, dual: Any) -> Array:
             layout, rest = self._dual_layout(form), form.maps[form.dual_depth :]
             shapes, like = tuple(leaf.shape for leaf in jax.tree.leaves(dual)), layout.seen
-            if shapes not in (layout.shapes, (like.shape,)) and not (like.size == 1 and shapes in (((),), ((1,),))):
+            if shapes not in (layout.shapes, (like.shape,)) and not (
+                like.size == 1 and shapes in (((),), ((1,),))
+            ):
                 found, needed = (", ".join(map(str, each)) for each in (shapes, layout.shapes))
                 raise ValueError(f"init has a dual of shape {found} where this set needs {needed}")
             y = layout.flatten(dual).reshape(layout.shape)

@@ -66,7 +66,12 @@ def _own_projection(x: Array, convex_set: ConvexSet) -> Array:
 
 def has_function(s: ConvexSet) -> bool:
     """Whether the set runs a user's code, whose meaning may change from call to call."""
-    return any(_is_users_own(a) or any(map(callable, vars(a).values())) and not isinstance(getattr(a, "where", None), _Index) for a in layers(s))
+    return any(
+        _is_users_own(a)
+        or any(map(callable, vars(a).values()))
+        and not isinstance(getattr(a, "where", None), _Index)
+        for a in layers(s)
+    )
 
 
 def resolved(s: ConvexSet, layout: Layout, traces: dict[Any, Any]) -> ConvexSet:

@@ -44,7 +44,9 @@ class ScaledProblem(eqx.Module):
     def scales(self, moved: Array) -> tuple[Array, Array]:
         """max(‖point‖, ‖x‖) from below, and the error that is allowed, for an x that is `moved` from d."""
         answer = moved / self.metric.norm - self.point_norm
-        return jnp.maximum(self.held_norm, answer), self.tolerance.at(jnp.maximum(self.tolerance_scale, answer))
+        return jnp.maximum(self.held_norm, answer), self.tolerance.at(
+            jnp.maximum(self.tolerance_scale, answer)
+        )
 
     @property
     def is_one_projection(self) -> bool:
@@ -121,7 +123,9 @@ class ScaledProblem(eqx.Module):
                 sizes, worst = lax.top_k(sizes, _MOST_NORMALS)
                 maps, gaps = tree_map(lambda a: a[worst], (block.maps, gaps))
                 block = block.part(maps, None, None, _MOST_NORMALS)
-            slopes = map_stacked(self.metric.dual_length, len(block), block.normals(gaps / block.spread(nonzero(sizes))))
+            slopes = map_stacked(
+                self.metric.dual_length, len(block), block.normals(gaps / block.spread(nonzero(sizes)))
+            )
             return (sizes / nonzero(slopes)).max()
 
         return jnp.stack([jnp.zeros((), x.dtype), *(largest(b) for b in self.blocks if b.size)]).max()

@@ -108,7 +108,9 @@ def scale(problem: Problem, rounding: float, conic: bool) -> Scaling:
         else:
             A = A / (gain := nonzero(rows))[:, None]
         valid = jnp.isfinite(rows.sum())
-        return (Matrix(A),), RowScaling(gain.reshape(c.image), (rows == 0).reshape(c.image), whitening, None, valid)
+        return (Matrix(A),), RowScaling(
+            gain.reshape(c.image), (rows == 0).reshape(c.image), whitening, None, valid
+        )
 
     def as_selection(c: Constraint, form: Form) -> tuple[Maps, RowScaling]:
         """The set takes up the weights, and L only picks entries."""
@@ -124,11 +126,19 @@ def scale(problem: Problem, rounding: float, conic: bool) -> Scaling:
         return (*form.maps, Scale(1 / gain)), RowScaling(gain, zero, None, None, jnp.isfinite(rows.sum()))
 
     def scaled(c: Constraint) -> tuple[RowScaling, Block]:
-        picks = not c.mixes and (not metric.back or (not coupled and c.form.entrywise) or takes_gains(c, problem) and absorbs_weights(c))
+        picks = not c.mixes and (
+            not metric.back
+            or (not coupled and c.form.entrywise)
+            or takes_gains(c, problem)
+            and absorbs_weights(c)
+        )
         if picks:
             normalise, kind = as_selection, Kind.ORTHONORMAL if c.form.maps else Kind.DIRECT
         elif not conic and has_dense_rows(c, n, coupled):
-            normalise, kind = as_dense_rows, Kind.ORTHONORMAL if c.form.equality and c.size > len(c) else Kind.ROWS
+            normalise, kind = (
+                as_dense_rows,
+                Kind.ORTHONORMAL if c.form.equality and c.size > len(c) else Kind.ROWS,
+            )
         else:
             normalise, kind = as_operator, Kind.GENERAL
 
@@ -143,7 +153,9 @@ def scale(problem: Problem, rounding: float, conic: bool) -> Scaling:
             maps, shape = (Matrix(A),), A.shape[:1]
             lipschitz = squared_norm(lambda x: A @ x, n, dtype) if len(A) > 1 else one
         else:
-            shape = jax.eval_shape(lambda: map_stacked(lambda maps: apply(start + maps, x), len(c), maps)).shape
+            shape = jax.eval_shape(
+                lambda: map_stacked(lambda maps: apply(start + maps, x), len(c), maps)
+            ).shape
         nature = Nature.PLAIN if picks and metric.back and not c.form.entrywise else c.form.nature
         role = Role.INEQUALITIES if c.role is Role.BOUNDS and not picks else c.role
         return rows, Block(start, maps, lipschitz, kind, shape, n, c.owners, nature, role)
@@ -158,4 +170,6 @@ def with_prepared_cores(problem: Problem, scaling: Scaling) -> Problem:
         return form._replace(core=form.core._prepared(factors))
 
     pairs = zip(problem.constraints, scaling.rows, strict=True)
-    return replaced(problem, constraints=tuple(replaced(c, form=c.map(prepared, r.factors)) for c, r in pairs))
+    return replaced(
+        problem, constraints=tuple(replaced(c, form=c.map(prepared, r.factors)) for c, r in pairs)
+    )

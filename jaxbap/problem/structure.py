@@ -34,7 +34,9 @@ class Structure:
     key: Hashable
     problem: Problem = dataclasses.field(compare=False)  # with shapes in place of arrays
     pieces: tuple[Constraint, ...] = dataclasses.field(compare=False)  # likewise
-    differentiable: bool = dataclasses.field(compare=False)  # a user's projection is not, if it calls the host
+    differentiable: bool = dataclasses.field(
+        compare=False
+    )  # a user's projection is not, if it calls the host
     known: bool  # whether the matrices' values are, so that work on them is done once, on the host
     pattern: Pattern | None = None
 
@@ -81,7 +83,10 @@ class Structure:
     @property
     def smooth(self) -> int:
         """The number of smooth inequalities."""
-        return sum(len(c) * (c.form.core.fn.result.size if isinstance(c.form.core, Inequalities) else 1) for c in self._smooth)
+        return sum(
+            len(c) * (c.form.core.fn.result.size if isinstance(c.form.core, Inequalities) else 1)
+            for c in self._smooth
+        )
 
     @property
     def kkt_rows(self) -> int:
@@ -114,17 +119,34 @@ class Structure:
     def map_entries(self, c: Constraint) -> int:
         """About the work of a product with a constraint's maps."""
         matrices = [stage.A for stage in map(unsliced, c.form.maps) if isinstance(stage, Matrix)]
-        return c.size * len(c.form.maps) + sum(math.prod((A.data if isinstance(A, Sparse) else A).shape) for A in matrices)
+        return c.size * len(c.form.maps) + sum(
+            math.prod((A.data if isinstance(A, Sparse) else A).shape) for A in matrices
+        )
 
 
 def _shape(leaf: Any) -> Any:
     array = leaf.value if is_per_point(leaf) else leaf
-    return jax.ShapeDtypeStruct(point_shape(leaf), jax.dtypes.canonicalize_dtype(array.dtype)) if eqx.is_array(array) else leaf
+    return (
+        jax.ShapeDtypeStruct(point_shape(leaf), jax.dtypes.canonicalize_dtype(array.dtype))
+        if eqx.is_array(array)
+        else leaf
+    )
 
 
 def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Structure:
     """Raises if the sets do not fit the point."""
-    key = signature(tree_map(lambda a: np.broadcast_to(np.zeros((), a.value.dtype), point_shape(a)) if is_per_point(a) else a, (stacks, metric), is_leaf=is_per_point)), layout
+    key = (
+        signature(
+            tree_map(
+                lambda a: (
+                    np.broadcast_to(np.zeros((), a.value.dtype), point_shape(a)) if is_per_point(a) else a
+                ),
+                (stacks, metric),
+                is_leaf=is_per_point,
+            )
+        ),
+        layout,
+    )
 
     known = not has_per_point(given := (matrices_of(stacks), metric)) and is_readable(given)
 
@@ -135,7 +157,9 @@ def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Stru
             problem = Problem.of(point, stacks, metric, None, layout)
             return problem, problem.in_pieces().constraints
 
-        problem, pieces = eqx.filter_eval_shape(build, *tree_map(_shape, (stacks, metric), is_leaf=is_per_point))
+        problem, pieces = eqx.filter_eval_shape(
+            build, *tree_map(_shape, (stacks, metric), is_leaf=is_per_point)
+        )
         return Structure(key, problem, pieces, all(map(_is_differentiable, problem.constraints)), known)
 
     structure = cached(("structure", key, known, jax.enable_x64.value), (), shapes)
@@ -146,8 +170,15 @@ def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Stru
         return structure
     matrices = [jax.tree.leaves(each, is_per_point) for each in matrices_of(stacks)]
     functions = any(isinstance(unsliced(stage), Function) for c in structure.pieces for stage in c.form.maps)
-    decisive = [a if eqx.is_array(a) and is_readable(a) and (functions or a.dtype.kind in "iu") else None for a in jax.tree.leaves(matrices, is_per_point)]
-    return cached(("pattern", key, known, jax.enable_x64.value), decisive, lambda: dataclasses.replace(structure, pattern=_pattern(structure, stacks)))
+    decisive = [
+        a if eqx.is_array(a) and is_readable(a) and (functions or a.dtype.kind in "iu") else None
+        for a in jax.tree.leaves(matrices, is_per_point)
+    ]
+    return cached(
+        ("pattern", key, known, jax.enable_x64.value),
+        decisive,
+        lambda: dataclasses.replace(structure, pattern=_pattern(structure, stacks)),
+    )
 
 
 def _is_differentiable(c: Constraint) -> bool:
@@ -155,14 +186,19 @@ def _is_differentiable(c: Constraint) -> bool:
         return True
     z = jax.ShapeDtypeStruct((len(c), *c.image), np.float32)
     try:
-        eqx.filter_eval_shape(lambda c, z: jax.jvp(lambda z: c.map(lambda form, z: form.core._project(z), z), (z,), (z,)), c, z)
+        eqx.filter_eval_shape(
+            lambda c, z: jax.jvp(lambda z: c.map(lambda form, z: form.core._project(z), z), (z,), (z,)), c, z
+        )
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
 
 
 def _pattern(structure: Structure, stacks: tuple[Stack, ...]) -> Pattern | None:
-    given = {stack.indices: jax.tree.leaves(m, is_per_point) for stack, m in zip(stacks, matrices_of(stacks), strict=True)}
+    given = {
+        stack.indices: jax.tree.leaves(m, is_per_point)
+        for stack, m in zip(stacks, matrices_of(stacks), strict=True)
+    }
 
     def member_maps(c: Constraint, k: int) -> Maps:
         """With the indices and the functions' constants of member k. The maps hold a set's `_matrices` in order."""
@@ -181,7 +217,10 @@ def _pattern(structure: Structure, stacks: tuple[Stack, ...]) -> Pattern | None:
 
     try:
         rows = {k: structure.pieces[k] for k in in_row_order(structure.pieces)}
-        terms = {k: Terms.of([member_maps(c, i) for i in range(len(c))], structure.problem.layout.shape) for k, c in rows.items()}
+        terms = {
+            k: Terms.of([member_maps(c, i) for i in range(len(c))], structure.problem.layout.shape)
+            for k, c in rows.items()
+        }
     except Unknown:
         return None
     if structure.smooth * structure.n > dense.MOST_ENTRIES:
@@ -210,7 +249,14 @@ def sparsified(stack: Stack) -> Stack:
         if len(rows) > _MOST_DENSITY / 2 * math.prod(values.shape[lead:]):
             return convex_set
         data = values[..., rows, columns]
-        rows, columns = (np.broadcast_to(a, (len(stack),) * (len(stack) > 1) + a.shape) for a in (rows, columns))
-        return replaced(convex_set, A=Sparse(replaced(A, value=data) if is_per_point(A) else data, rows, columns, values.shape[lead:]))
+        rows, columns = (
+            np.broadcast_to(a, (len(stack),) * (len(stack) > 1) + a.shape) for a in (rows, columns)
+        )
+        return replaced(
+            convex_set,
+            A=Sparse(
+                replaced(A, value=data) if is_per_point(A) else data, rows, columns, values.shape[lead:]
+            ),
+        )
 
     return replaced(stack, set=converted(stack.set))

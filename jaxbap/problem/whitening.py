@@ -59,4 +59,6 @@ def whiten(A: Array, rounding: float) -> tuple[Array, Whitening]:
     norm = jnp.sqrt(largest_eigenvalue(lambda v: W @ v @ W, m, A.dtype, steps=4))
     quick = W @ A, Whitening(W, gram @ W.T, jnp.eye(m, dtype=A.dtype), norm)
     accurate = norm < (_MOST_CONDITION if A.dtype == jnp.float64 else 5)
-    return lax.cond(any_in_batch(~accurate), lambda: select(accurate, quick, _by_svd(A, rounding)), lambda: quick)
+    return lax.cond(
+        any_in_batch(~accurate), lambda: select(accurate, quick, _by_svd(A, rounding)), lambda: quick
+    )

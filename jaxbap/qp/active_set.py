@@ -14,7 +14,9 @@ from jaxbap._jax.lapack import one_by_one
 from jaxbap.numerics import eps, repeat, select, sums
 from jaxbap.qp.base import HalfspaceQP
 
-_FARTHEST = 1e3  # times the problem's size: a nearly dependent row that needs a longer step counts as dependent
+_FARTHEST = (
+    1e3  # times the problem's size: a nearly dependent row that needs a longer step counts as dependent
+)
 
 
 class Polytope(NamedTuple):
@@ -45,7 +47,9 @@ class Polytope(NamedTuple):
         unit = (index[..., None] == jnp.arange(len(self.point), dtype=jnp.int32)).astype(self.A.dtype)
         if not len(self.A):
             return unit
-        return jnp.where(index[..., None] < self.bounds, unit, _at(self.A, jnp.maximum(index - self.bounds, 0)))
+        return jnp.where(
+            index[..., None] < self.bounds, unit, _at(self.A, jnp.maximum(index - self.bounds, 0))
+        )
 
 
 class Vertex(NamedTuple):
@@ -106,7 +110,9 @@ def _at(table: Array, index: Array) -> Array:
 
 
 def _put(table: Array, index: Array, value: Any) -> Array:
-    return lax.dynamic_update_index_in_dim(table, jnp.asarray(value, table.dtype), index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(
+        table, jnp.asarray(value, table.dtype), index, 0, allow_negative_indices=False
+    )
 
 
 def _argmax(values: Array) -> Array:
@@ -172,7 +178,9 @@ def _next_pivot(p: Polytope, s: _Search, priority: Array, lazily: bool) -> _Pivo
     clear = squares > noise + 4 * p.rounding**2 * (1 + spread)
     independent, skip = lax.cond(clear, lambda: (clear, ~clear), nearly_dependent)
     full = jnp.where(independent, gap / squares, jnp.inf)
-    kind = jnp.where(full <= partial, jnp.where(independent, _ADD, _INFEASIBLE), jnp.where(partial < own, _DROP, _SATURATE))
+    kind = jnp.where(
+        full <= partial, jnp.where(independent, _ADD, _INFEASIBLE), jnp.where(partial < own, _DROP, _SATURATE)
+    )
     kind = jnp.where(found, jnp.where(skip, _SKIP, kind), _OPTIMAL).astype(jnp.int32)
     slot = jnp.where(full <= partial, _argmax(-jnp.abs(basis.signs)), blocker)
     return _Pivot(kind, row, sign, gap, r, independent * squares, slot, jnp.minimum(full, partial))
@@ -182,7 +190,10 @@ def _made(p: Polytope, s: _Search) -> _Search:
     """After its pivot. Nothing changes once the search has ended."""
     (kind, row, sign, gap, r, squares, index, t), (M, rows, signs, multipliers, floors) = s.pivot, s.basis
     add, drop, free = kind == _ADD, kind == _DROP, signs == 0
-    t, slot = jnp.where(kind <= _SATURATE, t, 0), (jnp.arange(len(r), dtype=jnp.int32) == index) & (kind <= _DROP)
+    t, slot = (
+        jnp.where(kind <= _SATURATE, t, 0),
+        (jnp.arange(len(r), dtype=jnp.int32) == index) & (kind <= _DROP),
+    )
     z, u = jnp.where(free, r, 0) @ M, _at(M, index)
 
     def added() -> tuple[Array, Array, Array]:
@@ -218,7 +229,13 @@ def _made(p: Polytope, s: _Search) -> _Search:
         basis,
         s.pivot,
         (s.multiplier + t) * drop,
-        _put(s.threshold, changed, jnp.where(add, jnp.inf, jnp.where(kind > _SKIP, _at(s.threshold, changed), 2 * skipped + p.noise))),
+        _put(
+            s.threshold,
+            changed,
+            jnp.where(
+                add, jnp.inf, jnp.where(kind > _SKIP, _at(s.threshold, changed), 2 * skipped + p.noise)
+            ),
+        ),
         saturated,
         jnp.maximum(s.growth, jnp.where(add, 1 / squares, 0)),
         jnp.maximum(s.overlooked, skipped),
@@ -232,9 +249,14 @@ def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = Fal
     zero, none, zeros = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.zeros(n, dtype)
     priority = jnp.where(p.lower == p.upper, 1e8, 1).astype(dtype)
     priority = priority if p.guess is None else jnp.where(p.guess, 1e4 * priority, priority)
-    basis = _Basis(jnp.eye(n, dtype=dtype) if p.basis is None else p.basis, jnp.zeros(n, jnp.int32), zeros, zeros, zeros)
+    basis = _Basis(
+        jnp.eye(n, dtype=dtype) if p.basis is None else p.basis, jnp.zeros(n, jnp.int32), zeros, zeros, zeros
+    )
     nothing = _Pivot(none + _SKIP, none, zero, zero, zeros, zero, none, zero)
-    saturated, growth = None if p.caps is None else jnp.zeros(m, dtype), zero if p.basis is None else 1e4 * jnp.max(p.basis**2)
+    saturated, growth = (
+        None if p.caps is None else jnp.zeros(m, dtype),
+        zero if p.basis is None else 1e4 * jnp.max(p.basis**2),
+    )
     most = jnp.minimum(most, 10 * (m + n))  # only rounding could make it cycle
 
     def step(s: _Search) -> _Search:
@@ -249,7 +271,11 @@ def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = Fal
 
 def _refined(p: Polytope, s: _Search, by_loop: bool) -> Vertex:
     """With one step of iterative refinement on the active rows, whose length also measures the error."""
-    (M, rows, signs, multipliers, floors), (lower, upper), m = s.basis, _intervals(p, s.saturated), len(p.lower)
+    (M, rows, signs, multipliers, floors), (lower, upper), m = (
+        s.basis,
+        _intervals(p, s.saturated),
+        len(p.lower),
+    )
 
     def times_H(v: Array) -> Array:
         return v if p.H is None else p.H @ v
@@ -265,7 +291,12 @@ def _refined(p: Polytope, s: _Search, by_loop: bool) -> Vertex:
     stuck = s.pivot.kind == _INFEASIBLE
     values = signs * jnp.maximum(jnp.where(stuck, -s.pivot.coordinates, refined), floors)
     if by_loop:
-        found = lax.fori_loop(0, len(rows), lambda k, y: _put(y, _at(rows, k), _at(y, _at(rows, k)) + _at(values, k)), jnp.zeros_like(lower))
+        found = lax.fori_loop(
+            0,
+            len(rows),
+            lambda k, y: _put(y, _at(rows, k), _at(y, _at(rows, k)) + _at(values, k)),
+            jnp.zeros_like(lower),
+        )
     else:
         found = values @ (rows[:, None] == jnp.arange(m))
     ray = jnp.where(stuck, found + s.pivot.sign * (jnp.arange(m) == s.pivot.row), 0)
@@ -278,6 +309,8 @@ class ActiveSetQP(HalfspaceQP):
 
     def _multipliers(self, N: Array, slack: Array, start: Array, noise: Array) -> Array:
         rows = N if len(N) >= N.shape[1] else one_by_one(lambda N: jnp.linalg.qr(N.T, "r"), N).T
-        polytope = Polytope(rows, jnp.full_like(slack, -jnp.inf), slack, jnp.zeros_like(rows[0]), noise / eps(N))
+        polytope = Polytope(
+            rows, jnp.full_like(slack, -jnp.inf), slack, jnp.zeros_like(rows[0]), noise / eps(N)
+        )
         vertex = solve_polytope(polytope, 2**30)
         return jnp.where(vertex.ray.any(), start, vertex.multipliers)

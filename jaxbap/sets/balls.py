@@ -58,7 +58,11 @@ class Quadric(BuiltIn):
 
     def _multipliers(self, y: Array) -> tuple[Array, ...]:
         for F in self._root(y):
-            y = y / nonzero(F.factors) if isinstance(F, Scale) else one_by_one(jnp.linalg.pinv, F.A) @ y.ravel()  # type: ignore[attr-defined]
+            y = (
+                y / nonzero(F.factors)
+                if isinstance(F, Scale)
+                else one_by_one(jnp.linalg.pinv, F.A) @ y.ravel()
+            )  # type: ignore[attr-defined]
         return (jnp.append(y, -norm(y)),)
 
 

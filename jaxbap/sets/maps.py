@@ -128,7 +128,10 @@ class Matrix(Map):
     def row_norms(self, columns: Array) -> Array:
         if isinstance(self.A, Sparse):
             return jnp.sqrt(self.A.squared() @ columns.ravel() ** 2)
-        squares, info = sums((self.A * columns.ravel()) ** 2, axes=(self.A.ndim - 1,))[0], jnp.finfo(self.A.dtype)
+        squares, info = (
+            sums((self.A * columns.ravel()) ** 2, axes=(self.A.ndim - 1,))[0],
+            jnp.finfo(self.A.dtype),
+        )
         extreme = any_in_batch(any_true(~((squares > info.tiny / info.eps) & (squares < info.max))))
         return lax.cond(extreme, lambda: norm(self.A * columns.ravel(), -1), lambda: jnp.sqrt(squares))
 
@@ -230,7 +233,9 @@ def dense_matrix(maps: Maps, x: Array) -> Array:
     """The matrix of `maps` on vectors like `x`."""
     *first, last = maps
     if not isinstance(last, Matrix):
-        return densify(lambda x: apply(maps, x), x.size, jax.eval_shape(lambda: apply(maps, x)).shape, x.dtype)
+        return densify(
+            lambda x: apply(maps, x), x.size, jax.eval_shape(lambda: apply(maps, x)).shape, x.dtype
+        )
     A = last.A
     if isinstance(A, Sparse):
         A = jnp.zeros(A.shape, x.dtype).at[A.rows, A.columns].add(A.data, mode="drop")

@@ -26,7 +26,13 @@ def supporting(normals: Array, offsets: Array, x: Array) -> tuple[Array, Array]:
 
 
 def shqp_step(
-    qp: HalfspaceQP, problem: ScaledProblem, x: Array, y: Duals, c: Array, size: int | None = None, rounds: int = 1
+    qp: HalfspaceQP,
+    problem: ScaledProblem,
+    x: Array,
+    y: Duals,
+    c: Array,
+    size: int | None = None,
+    rounds: int = 1,
 ) -> tuple[Array, Duals, Array]:
     """Algorithm 4.8: minimise the dual over the lengths of the yᵢ for i in J. c holds their δ*(yᵢ, Hᵢ).
 
