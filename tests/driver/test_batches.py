@@ -96,7 +96,7 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name, worklo
 @pytest.mark.parametrize("checks", ["local", "meshes"])
 def test_on_four_devices(checks):
     command, environment = (
-        [sys.executable, "-m", "tests.batches.on_devices", checks],
+        [sys.executable, "-m", "tests.driver.on_devices", checks],
         os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
     )
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
@@ -111,6 +111,6 @@ def test_in_two_processes():
         pytest.skip("needs Linux with user namespaces")
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     environment = {name: value for name, value in environment.items() if "proxy" not in name.lower()}
-    command = [*isolated, sys.executable, "-m", "tests.batches.on_devices", "launch"]
+    command = [*isolated, sys.executable, "-m", "tests.driver.on_devices", "launch"]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
     assert result.stdout.count("passed") == 2, result.stdout + result.stderr

@@ -112,7 +112,7 @@ def launch():
     with socket.socket() as control:
         fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 0x41))  # SIOCSIFFLAGS: up and running
     socket.sethostname("localhost")
-    workers = [subprocess.Popen([sys.executable, "-m", "tests.batches.on_devices", str(i)]) for i in range(2)]
+    workers = [subprocess.Popen([sys.executable, "-m", "tests.driver.on_devices", str(i)]) for i in range(2)]
     sys.exit(max(process.wait() for process in workers))
 
 
