@@ -1,10 +1,10 @@
-"""The order of a band, against graphs whose least bandwidth is known."""
+"""The orders of elimination, on graphs whose least bandwidth or fill is known."""
 
 import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxbap.linalg.ordering import narrow_order
+from jaxbap.linalg.ordering import minimum_degree, narrow_order
 
 
 def strip(n, k):
@@ -24,3 +24,14 @@ def test_shuffled_strips_are_found_though_the_least_degree_is_in_the_middle(seed
     assert sorted(order) == list(range(len(graph)))
     i, j = graph[order][:, order].nonzero()
     assert reach == (i - j).max() <= 6 + 1
+
+
+def test_minimum_degree_lists_the_fill_that_elimination_makes():
+    line = strip(18, 1)
+    graph = np.kron(line, np.eye(18, dtype=bool)) | np.kron(np.eye(18, dtype=bool), line)
+    order, below = minimum_degree(scipy.sparse.csr_array(graph), np.arange(0))
+    assert below.shape[0] > 18**2 / 2 and below.nnz < 18**3 / 2  # a band has twice as many
+    for node, listed in zip(order, below.toarray(), strict=False):
+        graph[:, node] = False
+        np.testing.assert_array_equal(listed != 0, graph[node])
+        graph |= np.outer(graph[node], graph[node])
