@@ -9,9 +9,9 @@ import jaxbap
 
 # Each may import only those before it, as in the table of docs/architecture.md.
 ORDER = [
-    "numerics", "inputs", "stopping", "tracing", "sets", "problem", "linalg", "qp", "solvers", "methods",
-    "derivatives", "solution", "errors", "engine", "batches", "api", "training", "layer", "optax",
-    "correlation", "plot", "__init__", "__main__",
+    "numerics", "inputs", "stopping", "cache", "_jax", "linalg", "sets", "problem", "qp", "solvers", "auto",
+    "derivatives", "solution", "driver", "errors", "api", "training", "layer", "optax", "correlation",
+    "plot", "__init__", "__main__",
 ]  # fmt: skip
 
 
