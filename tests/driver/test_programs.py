@@ -6,7 +6,7 @@ import pytest
 
 import jaxbap as bap
 from benchmarks import workloads
-from tests.helpers import Compilations, by_daqp
+from tests.helpers import Compilations, by_daqp, full
 
 rng = np.random.default_rng(0)
 
@@ -23,18 +23,26 @@ def test_a_few_points_fewer_and_another_max_steps_compile_nothing(size):
     np.testing.assert_allclose(fewer.x, whole.x[:-3], atol=1e-9)
 
 
-def test_a_limit_as_a_value_is_the_limit_that_jit_knows():
-    w = workloads.polytope(points=1)
-    for steps in (0, 1, 2, 7, 30):
-        plain = bap.solve(w.points[0], w.sets, max_steps=steps)
+@pytest.mark.parametrize("name", ["polytope", full("balls"), full("correlation")])
+def test_a_limit_as_a_value_is_the_limit_that_jit_knows(name):
+    w = workloads.WORKLOADS[name](points=1)
+    point, sets = w.points[0], w.sets_of(0)
+    needed = int(bap.solve(point, sets).steps)
+    assert needed > 3
+    for steps in (0, 1, 2, needed // 2):
+        plain = bap.solve(point, sets, max_steps=steps)
         assert (plain.status, plain.steps) == (bap.Status.MAX_STEPS, steps)
-    traced = jax.jit(lambda point: bap.solve(point, w.sets, max_steps=30))(w.points[0])
+    traced = jax.jit(lambda point: bap.solve(point, sets, max_steps=steps))(point)
+    assert (traced.status, traced.steps) == (bap.Status.MAX_STEPS, steps)
     np.testing.assert_allclose(plain.x, traced.x, atol=1e-6)
 
 
 def test_the_path_for_stalled_points_is_compiled_when_one_stalls_and_changes_no_answer():
+    """No exact method takes a `Custom`, and sweeps stall on second differences."""
     A = -np.diff(np.eye(41), 2, axis=0)
-    sets, easy, hard = bap.Halfspaces(A, 0), np.linspace(-1, 1, 41) ** 2, rng.normal(size=41)
+    sets = bap.Preimage(A, bap.Custom(lambda y: jax.numpy.minimum(y, 0)))
+    easy, hard = np.linspace(-1, 1, 41) ** 2, rng.normal(size=41)
+    assert bap.explain(easy, sets).fallback is not None
     before = bap.project(easy, sets)
     with Compilations() as compilations:
         np.testing.assert_allclose(bap.project(hard, sets), by_daqp(hard, A, -np.inf, 0), atol=1e-6)
