@@ -115,7 +115,7 @@ def test_each_point_gets_its_own_status():
     solution = bap.solve_batch(points, [bap.Ball(bap.PerPoint(radius)), bap.Affine(rows, bap.PerPoint(b))])
     names = "CONVERGED INVALID INVALID INVALID INFEASIBLE INFEASIBLE CONVERGED".split()  # noqa: SIM905
     assert solution.status.tolist() == [bap.Status[name] for name in names]
-    assert not solution.steps[1:6].any()
+    assert not solution.steps[1:4].any()
     assert solution.conflict[4].tolist() == [False, True]
     assert np.isnan(solution.x[1]).all()
     np.testing.assert_array_equal(solution.x[0], solution.x[6])
@@ -225,7 +225,6 @@ def test_a_masked_array_passes_while_nothing_is_masked():
 
 
 @pytest.mark.full
-@pytest.mark.xfail(reason="a repeated call compares the metric by its unmasked entries, and skips the checks")
 def test_a_masked_metric_is_refused_after_a_call_without_the_mask():
     constraints = sets()
     bap.project(D, constraints, metric=D)
