@@ -103,7 +103,7 @@ class Projection(eqx.Module):
     The sets are fixed: they are no parameters of the model, so training cannot move them, and their
     factorisations are computed once. Sets built from traced values pass derivatives on to those values.
     With `trainable=True` the sets' arrays are leaves like any weight, but masks and infinite bounds stay.
-    The other options are those of `project`; if a set has a `PerPoint` value, the layer takes a batch.
+    The other options are those of `project`; with a `PerPoint` value, the layer takes a batch.
 
     >>> layer = bap.Projection([bap.Simplex(), bap.Box(0, 0.6)])
     >>> jax.vmap(layer)(jnp.array([[2.0, 0.0]])).round(4).tolist()
@@ -118,7 +118,9 @@ class Projection(eqx.Module):
         self, sets: Sets, solver: Solver | None = None, *, trainable: bool = False, **options: Any
     ) -> None:
         sets, solver = as_sets(sets), None if solver is None else check_solver(solver, "solver")
-        inspect.signature(project_batch if has_per_point(sets) else project).bind(None, sets, **options)
+        inspect.signature(project_batch if has_per_point((sets, options)) else project).bind(
+            None, sets, **options
+        )
         sets = tuple(map(_as_if_eager, sets))
         weights, pins = _weights(sets) if trainable else (None, {})
         parts = (weights, None) if trainable else _split(sets), _split(_as_if_eager((solver, options)))
@@ -152,4 +154,4 @@ class Projection(eqx.Module):
     def __call__(self, point: Any, *, key: Any = None) -> Any:
         """Project `point`. `key` is ignored; `equinox.nn.Sequential` passes it."""
         sets, (solver, options) = self._sets(keep_zeros=False), self._part(1)
-        return (project_batch if has_per_point(sets) else project)(point, sets, solver, **options)
+        return (project_batch if has_per_point((sets, options)) else project)(point, sets, solver, **options)

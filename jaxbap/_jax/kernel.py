@@ -51,5 +51,10 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
         return jax.core.eval_jaxpr(closed.jaxpr, values), jnp.asarray(read)
 
     kernel = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")
-    results, _ = lax.optimization_barrier(kernel(lax.optimization_barrier([a for a in operands if a.size])))
+
+    @jax.custom_batching.sequential_vmap  # batched, it would hold operations that a kernel cannot
+    def call(given: list[Array]) -> list[Array]:
+        return lax.optimization_barrier(kernel(lax.optimization_barrier(given)))[0]
+
+    results = call([a for a in operands if a.size])
     return jax.tree.structure(like).unflatten(results)

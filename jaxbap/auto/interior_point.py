@@ -7,18 +7,19 @@ cap. The answer is not an iterate, but the end of a full Newton step from one, w
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbap.auto import cones
-from jaxbap.linalg.dense import INACTIVE, added
-from jaxbap.numerics import any_true, dot, eps, length, nonzero, select, tree_map
+from jaxbap.linalg.dense import INACTIVE, Solve, added
+from jaxbap.numerics import any_in_batch, any_true, dot, eps, length, nonzero, select, tree_map
 from jaxbap.problem.block import flatten, unflatten
 from jaxbap.problem.certificates import proves_infeasible
-from jaxbap.problem.conic import Conic, Factor
+from jaxbap.problem.conic import Conic, Factor, Spectral
 from jaxbap.problem.formulas import Formulas
 from jaxbap.problem.problem import Duals, Role
 from jaxbap.problem.scaled import ScaledProblem
@@ -33,6 +34,7 @@ _MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near
 _ASSUMED_CONDITION = 1e6  # by which a violation that the Newton step leaves may understate the error
 # Where multipliers start with no guess. Far too small a start stalls the method; a decade too large costs a step.
 _COLD_MULTIPLIER = 30.0
+_CENTRED, _MOST_CENTRING_STEPS = 1e-3, 100  # after so short a relative step, about its square is left
 _MOST_IDLE_STEPS = 20  # without a better answer, once one is near
 
 
@@ -73,6 +75,14 @@ class _State(NamedTuple):
     best: _Answer
     age: Array  # of `best`; past the most once the steps have broken down
     infeasible: Array
+
+
+class _System(NamedTuple):
+    newton: Callable[[Any, list[Any]], _Variables]  # from the targets of the products to the step
+    solve: Solve  # the KKT system of the rows
+    expansions: list[Expansion]
+    normal: Array  # Lᵀy
+    scalings: list[Spectral]  # of the cones
 
 
 class InteriorPoint(Solver):
@@ -143,7 +153,7 @@ class InteriorPoint(Solver):
         )
         return values, equalities - self.b, tree_map(jnp.add, images, self.offsets), expansions
 
-    def init(self, problem: ScaledProblem, y: Duals | None) -> _State:
+    def init(self, problem: ScaledProblem, y: Duals | None, least: Any = 0.0) -> _State:
         """Slacks and multipliers start no nearer to zero than the start is from being optimal."""
         x, caps, sided = problem.d, self.caps, self.paired[:2]
         given = self._flat(
@@ -167,8 +177,10 @@ class InteriorPoint(Solver):
         for v, u in zip(images, normals, strict=True):
             residuals += [jnp.minimum(cones.margin(v), -u[:, -1]), jnp.minimum(cones.margin(-u), v[:, -1])]
         worst = jnp.max(jnp.abs(flatten(list(map(jnp.asarray, residuals)), x.dtype)), initial=0)
-        floor = jnp.maximum(worst, eps(x) ** 0.5 * (worst > 0) + eps(x))
-        product = floor * jnp.where(any_true(given != 0), floor, jnp.maximum(floor, _COLD_MULTIPLIER))
+        floor = jnp.maximum(jnp.maximum(worst, least), eps(x) ** 0.5 * (worst > 0) + eps(x))
+        product = floor * jnp.where(
+            any_true(given != 0) | (least > 0), floor, jnp.maximum(floor, _COLD_MULTIPLIER)
+        )
         s = jnp.where(sided, jnp.maximum(s, floor), 1)
         lam = sided * jnp.maximum(lam, product / s)
         if caps is not None:
@@ -192,8 +204,8 @@ class InteriorPoint(Solver):
             jnp.array(False),
         )
 
-    def _newton(self, problem: ScaledProblem, state: _State) -> tuple[Any, list[Expansion], Array, list[Any]]:
-        """Factorise. Returns the function from the targets of the products to the step, and its by-products."""
+    def linearised(self, problem: ScaledProblem, state: _State) -> _System:
+        """Factorise the conditions of optimality at the iterate."""
         v, n, paired, equal = state.variables, self.conic.count(Role.BOUNDS), self.paired, self.equal
         s, lam, y, delta = v.s, v.multipliers, self._y(v), _REGULARISATION[v.x.dtype.name]
         values, unmet_rows, images, expansions = self._values(v.x, state.anchors, y)
@@ -234,7 +246,7 @@ class InteriorPoint(Solver):
             )
             return _Variables(dx, ds, dlam, equal * dy, dnu, cone_ds, [-u for u in dnormals])
 
-        return newton, expansions, normal, W
+        return _System(newton, solve, expansions, normal, W)
 
     def _longest(self, v: _Variables, step: _Variables) -> Array:
         rates = jnp.maximum(-step.s / v.s, -step.multipliers / nonzero(v.multipliers)).max(initial=eps(v.x))
@@ -242,8 +254,52 @@ class InteriorPoint(Solver):
             jnp.maximum, map(cones.closing_rate, v.cone_s + v.cone_z, step.cone_s + step.cone_z), rates
         )
 
+    def _followed(
+        self, state: _State, expansions: list[Expansion], step: _Variables, t: Array
+    ) -> tuple[list[Any], Array]:
+        """The anchors after t times the step, and the error that they leave."""
+        ends = state.variables, state.variables.plus(t, step)
+        multipliers = (self._of_smooth(v.multipliers[1])[1:] for v in ends)
+        parts = zip(self.smooth, state.anchors, expansions, *multipliers, strict=True)
+        followed = [f.followed(anchor, e, step.x, t, *both) for f, anchor, e, *both in parts]
+        return [f.anchor for f in followed], sum((f.error for f in followed), jnp.zeros_like(t))
+
+    def centred(self, problem: ScaledProblem, y: Duals, mu: Array, wanted: Array) -> tuple[_State, Array]:
+        """From the solution to the central path, where s·λ = μ and a cone's s·z = 2μ; and whether it got there."""
+
+        def newton_step(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+            state, going, steps = carry
+            v, system = state.variables, self.linearised(problem, state)
+            count = self.paired.sum() + 2 * sum(map(len, v.cone_s))
+            target = jnp.maximum(mu, 0.1 * v.gap / nonzero(count.astype(mu.dtype)))
+            step = system.newton(target, [2 * target * cones.inverse(z) for z in v.cone_z])
+            t = jnp.minimum(0.95 * self._longest(v, step), 1)
+            anchors, astray = self._followed(state, system.expansions, step, t)
+            # Where the sets have no interior some slacks never settle, but they vanish.
+            rates = [step.s / (v.s + 0.01 * jnp.sqrt(mu)), (length(step.x) + astray) / jnp.sqrt(mu)]
+            rates += [
+                cones.margin(s + ds) / cones.margin(s) - 1
+                for s, ds in zip(v.cone_s, step.cone_s, strict=True)
+            ]
+            near = (t == 1) & (target == mu) & (jnp.abs(flatten(rates, mu.dtype)).max() <= _CENTRED)
+            new = state._replace(variables=v.plus(t, step), anchors=anchors)
+            return select(going, new, state), going & ~near, steps + 1
+
+        start = self.init(problem, y, jnp.sqrt(mu)), wanted, jnp.int32(0)
+        state, going, _ = lax.while_loop(
+            lambda c: any_in_batch(c[1]) & (c[2] < _MOST_CENTRING_STEPS), newton_step, start
+        )
+        return state, ~going
+
+    def parts(self, state: _State) -> tuple[Array, Array, Array]:
+        """Of the iterate: x, the multipliers, and each upper side's share of its interval's curvature."""
+        v = state.variables
+        lower, upper = v.multipliers / v.s
+        shares = jnp.where(self.equal, 1, upper / nonzero(lower + upper))
+        return v.x, self._y(v), self._flat(shares, jnp.ones_like(v.nu), tree_map(jnp.zeros_like, v.cone_z))
+
     def step(self, problem: ScaledProblem, state: _State) -> _State:
-        v, (newton, expansions, normal, W) = state.variables, self._newton(problem, state)
+        v, (newton, _, expansions, normal, W) = state.variables, self.linearised(problem, state)
         predictor = newton(0, [0] * len(W))
         t, gap = jnp.minimum(self._longest(v, predictor), 1), v.gap
         centring = jnp.minimum(v.plus(t, predictor).gap / nonzero(gap), 1) ** 3
@@ -267,15 +323,7 @@ class InteriorPoint(Solver):
         step = newton(mu - share * predictor.s * predictor.multipliers, shifts)
         t = jnp.minimum((1 - margin) * self._longest(v, step), 1)
         new = v.plus(t, step)
-        parts = zip(
-            self.smooth,
-            state.anchors,
-            expansions,
-            *(self._of_smooth(u.multipliers[1])[1:] for u in (v, new)),
-            strict=True,
-        )
-        followed = [f.followed(anchor, e, step.x, t, *multipliers) for f, anchor, e, *multipliers in parts]
-        anchors, astray = [f.anchor for f in followed], sum((f.error for f in followed), jnp.zeros_like(t))
+        anchors, astray = self._followed(state, expansions, step, t)
 
         answer = self._answer(v, predictor, distance, anchors)
         if self._anchored:  # a full step might leave a function's domain, so the iterate itself is the answer

@@ -147,7 +147,7 @@ def _factors(s: Setting) -> Iterator[tuple[Factor, float, int, float]]:
         yield Factor("banded", pattern, band), time, width, numbers
 
 
-def _interior_point(s: Setting) -> Iterator[Method]:
+def interior_point(s: Setting) -> Iterator[Method]:
     t = s.structure
     if t.count(Role.OTHER) or not (factors := list(_factors(s))):
         return
@@ -367,7 +367,7 @@ def _augmented_lagrangian(s: Setting) -> Iterator[Method]:
 
 
 def candidates(s: Setting) -> list[Method]:
-    makers = _active_set, _interior_point, _douglas_rachford, _dual_newton
+    makers = _active_set, interior_point, _douglas_rachford, _dual_newton
     sweeps = _sweeps(s)
     return [sweeps] if sweeps.exact else [*(method for make in makers for method in make(s)), sweeps]
 
@@ -422,4 +422,4 @@ def for_derivative(s: Setting) -> Method:
     if not derivative_uses_pieces(s.structure):
         return _sweeps(s)
     method = choose(Auto(), s, np.float64).method
-    return method if method.prepare is _with_splitting else next(_interior_point(s))
+    return method if method.prepare is _with_splitting else next(interior_point(s))

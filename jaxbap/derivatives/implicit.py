@@ -11,6 +11,7 @@ user's units; `system` solves in the solvers'.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -41,8 +42,19 @@ class Solved(NamedTuple):
     smoothing: Any
 
 
-def _finite(problem: Problem) -> Problem:
-    """With finite parameters, so that a zero cotangent adds exactly zero to their gradients."""
+def filled_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """Tangents that are None go in, and zeros come out."""
+    values, moved = eqx.filter_jvp(fn, primals, tangents)
+    return values, tree_map(lambda v, t: jnp.zeros_like(v) if t is None and is_real(v) else t, values, moved)
+
+
+def as_solved(problem: Problem, solved: Solved) -> Problem:
+    """With huge entries clipped, and finite parameters, so that a zero cotangent adds zero to their gradients."""
+    huge = ~jnp.isnan(solved.clipped)
+    linear = None if problem.linear is None else jnp.where(huge, 0, problem.linear)
+    problem = replaced(
+        problem, point=jnp.where(huge, solved.clipped, problem.point), linear=linear, stacks=()
+    )
     big = float(jnp.finfo(problem.point.dtype).max) ** 0.4
 
     def finite(leaf: Array) -> Array:
@@ -82,13 +94,9 @@ class _Conditions(eqx.Module):
     def adjoint(self, y: Duals) -> Array:
         return jax.vjp(self.apply, jnp.zeros_like(self.problem.point))[1](y)[0]
 
-    def times_metric(self, x: Array) -> Array:
-        W = self.problem.metric
-        return x if W is None else W * x if W.ndim == 1 else (x @ W + W @ x) / 2
-
     def stationarity(self, x: Array, y: Duals) -> Array:
         linear = 0 if self.problem.linear is None else self.problem.linear
-        return self.times_metric(x - self.problem.point) + linear + self.adjoint(y)
+        return self.problem.times_metric(x - self.problem.point) + linear + self.adjoint(y)
 
     def images(self, x: Array) -> Duals:
         return [c.apply(x.reshape(self.problem.layout.shape)) for c in self.problem.constraints]
@@ -124,7 +132,7 @@ def _(primals: Any, tangents: Any) -> Any:
     def product(unknowns: Sides) -> Sides:
         dx, u = unknowns
         Ku = tree_map(jnp.subtract, u, Ju := J(u))
-        return conditions.times_metric(dx) + conditions.adjoint(over_T(Ku)), tree_map(
+        return view.times_metric(dx) + conditions.adjoint(over_T(Ku)), tree_map(
             jnp.subtract, Ju, conditions.apply(dx)
         )
 
@@ -141,11 +149,7 @@ def _(primals: Any, tangents: Any) -> Any:
         dx, v = reduced(g + fixed.adjoint(h), tree_map(lambda T, h: -T * h, T, h))
         return dx, tree_map(jnp.subtract, h, v)
 
-    fixed, (values, moved) = (
-        constant(conditions),
-        eqx.filter_jvp(parts, (conditions,), (_Conditions(tangents[0]),)),
-    )
-    b, a, p = tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
+    fixed, (b, a, p) = constant(conditions), filled_jvp(parts, (conditions,), (_Conditions(tangents[0]),))[1]
     dx, u = linear_solve(
         product, (b + conditions.adjoint(over_T(p)), tree_map(jnp.subtract, a, p)), solve, solve_transposed
     )
@@ -177,16 +181,10 @@ def tangents_at(structure: Structure, problem: Problem, change: Problem, solved:
     )
 
     def solution(problem: Problem) -> Sides:
-        huge = ~jnp.isnan(solved.clipped)
-        linear = None if problem.linear is None else jnp.where(huge, 0, problem.linear)
-        problem = _finite(
-            replaced(problem, point=jnp.where(huge, solved.clipped, problem.point), linear=linear, stacks=())
-        )
-        found, duals = _solution(
-            problem.in_pieces() if pieces else problem, x, y, (given, at, solved), structure
-        )
+        problem = as_solved(problem, solved)
+        view = problem.in_pieces() if pieces else problem
+        found, duals = _solution(view, x, y, (given, at, solved), structure)
         sides = found, problem.merge(duals) if pieces else duals
         return select(solved.converged, sides, tree_map(jnp.zeros_like, sides))
 
-    values, moved = eqx.filter_jvp(solution, (problem,), (change,))
-    return tree_map(lambda value, t: jnp.zeros_like(value) if t is None else t, values, moved)
+    return filled_jvp(solution, (problem,), (change,))[1]

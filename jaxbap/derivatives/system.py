@@ -55,16 +55,6 @@ def _for_each_chunk(
     )
 
 
-def _gains(coordinates: Coordinates) -> tuple[Duals, Duals]:
-    """And the offsets, both shaped like the user's duals."""
-    pairs = list(zip(coordinates.problem.constraints, coordinates.scaling.rows, strict=True))
-    gains = [c.map(lambda _, gain, c=c: jnp.broadcast_to(gain, c.image), rows.gain) for c, rows in pairs]
-    return gains, [
-        jnp.zeros_like(g) if c.form.offset is None else c.form.offset
-        for (c, _), g in zip(pairs, gains, strict=True)
-    ]
-
-
 def _system(coordinates: Coordinates, method: Method, target: Target) -> Callable[[Duals, Duals], System]:
     rounding, scaling = float(jnp.finfo(coordinates.problem.layout.dtype).eps), coordinates.scaling
     blocks = coordinates.blocks(rounding)[0]
@@ -107,7 +97,7 @@ def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisati
                 [len(c.image) - len(c.slice_shape) for c in view.constraints],
                 converged,
             )
-            (gains, offsets), unit, found = _gains(coordinates), coordinates.unit, []
+            (gains, offsets), unit, found = (coordinates.gains(), coordinates.offsets()), coordinates.unit, []
             for block, rows, u, t, gain, offset in zip(
                 blocks, scaling.rows, z, tau, gains, offsets, strict=True
             ):
@@ -137,7 +127,7 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
         def to_solver(data: Any) -> tuple[Coordinates, System, Array, Duals]:
             view, scaling, at, b, c = data
             coordinates = Coordinates(view, scaling, at.size)
-            (gains, offsets), z, tau, sides = _gains(coordinates), [], [], []
+            (gains, offsets), z, tau, sides = (coordinates.gains(), coordinates.offsets()), [], [], []
             for block, rows, u, T, side, gain, offset in zip(
                 scaling.blocks, scaling.rows, at.z, at.steps, c, gains, offsets, strict=True
             ):

@@ -29,7 +29,7 @@ from jaxbap.inputs import (
 )
 from jaxbap.numerics import is_complex, replaced, tree_map
 from jaxbap.problem.metric import as_metric
-from jaxbap.problem.problem import Problem
+from jaxbap.problem.problem import Problem, Role
 from jaxbap.problem.stacks import Stack, as_sets, describe, gather, matrices_of, stack_arrays
 from jaxbap.problem.structure import Structure, sparsified, structure_of
 from jaxbap.problem.tolerance import Tolerance
@@ -101,6 +101,21 @@ def _as_smoothing(smoothing: Any) -> Any:
     return None if is_readable(value) and np.asarray(value) == 0 else value
 
 
+def _smoothable(structure: Structure, sets: Any) -> Structure:
+    for c in structure.pieces:
+        if c.role is Role.OTHER or c.form.penalty is not None:
+            raise ValueError(
+                f"smoothing needs a barrier, and {describe(c.owners[0], sets[c.owners[0]])} has none. It takes "
+                "polyhedra, simplices, balls, ellipsoids, second-order cones and Sublevel, but no soft sets."
+            )
+    if not structure.factorisable:
+        raise ValueError(
+            f"smoothing needs a factor of {structure.kkt_rows:,} rows in {structure.n:,} variables, "
+            "which would not fit in memory"
+        )
+    return structure
+
+
 def check_call(
     layout: Layout,
     sets: Any,
@@ -138,6 +153,9 @@ def check_call(
     stacks, smoothing = gather(sets, layout, in_order=not isinstance(solver, Auto)), _as_smoothing(smoothing)
     stacks = tuple(map(sparsified, stacks)) if isinstance(solver, Auto) else stacks
     structure = structure_of(stacks, metric, layout)
+    if smoothing is not None:
+        smoothed = _smoothable(structure_of(stacks, metric, layout, barrier=True), sets)
+        structure = dataclasses.replace(structure, smoothed=smoothed)
     max_steps = None if max_steps is None else min(count(max_steps, "max_steps", least=0), 2_000_000_000)
     options = Options(solver, Tolerance.of(rtol, atol, layout.dtype), max_steps)
     return Call(stacks, metric, linear, smoothing, options, Known(), structure, len(sets))

@@ -15,6 +15,7 @@ from jaxbap._jax.platforms import Target
 from jaxbap.auto.prepare import Preparation, setting
 from jaxbap.auto.select import choose
 from jaxbap.derivatives.implicit import Solved, tangents_at
+from jaxbap.derivatives.smoothed import smoothed_tangents
 from jaxbap.driver.call import Call
 from jaxbap.driver.solve import Inputs, Request, Result, solve_batch
 from jaxbap.driver.task import UNATTAINABLE, Task
@@ -68,7 +69,9 @@ def _(primals: Any, tangents: Any) -> tuple[Result, Result]:
     result = _solved(inputs, smoothing, request._replace(differentiable=True))
     (point, duals), x = constant(result.clipped), constant(result.x)
     solved = Solved(x, duals, point, result.status == Status.CONVERGED, inputs.known, constant(smoothing))
-    dx, dy = tangents_at(request.structure, inputs.problem, tangents[0].problem, solved)
+    smoothed = request.structure.smoothed
+    rule = tangents_at if smoothed is None else smoothed_tangents
+    dx, dy = rule(smoothed or request.structure, inputs.problem, tangents[0].problem, solved)
     result = result if request.differentiable else result._replace(clipped=None)
     change = tree_map(lambda _: None, result)._replace(x=dx)
     return result, change._replace(evidence=(None, None, dy)) if request.full else change

@@ -101,6 +101,16 @@ class Coordinates(eqx.Module):
         )
         return blocks, jnp.concatenate(empty)
 
+    def gains(self) -> Duals:
+        """Shaped like the user's duals."""
+        return self._each(lambda _, rows, zeros: rows.gain + zeros, self.problem.zeros())
+
+    def offsets(self) -> Duals:
+        return [
+            y if c.form.offset is None else c.form.offset
+            for c, y in zip(self.problem.constraints, self.problem.zeros(), strict=True)
+        ]
+
     def point_to_solver(self, x: Array) -> Array:
         return apply(self.scaling.metric.into, x / self.unit)
 

@@ -42,6 +42,7 @@ class Constraint(eqx.Module):
     owners: tuple[int, ...] = eqx.field(static=True)  # their places in the user's list
     image: tuple[int, ...] = eqx.field(static=True)  # the shape of one member's Lx
     simplex: bool = eqx.field(static=True, default=False)  # whether it is a piece of one
+    barrier: bool = eqx.field(static=True, default=False)  # then each bound is a row, and each ball a cone
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -72,9 +73,8 @@ class Constraint(eqx.Module):
     def role(self) -> Role:
         form, soft = self.form, self.form.penalty is not None
         if form.entrywise:
-            return (
-                Role.EQUALITIES if form.equality else Role.INEQUALITIES if soft or self.mixes else Role.BOUNDS
-            )
+            rows = soft or self.mixes or self.barrier
+            return Role.EQUALITIES if form.equality else Role.INEQUALITIES if rows else Role.BOUNDS
         if not soft and isinstance(unsliced_core(form.core)[0], SecondOrderCone):
             return Role.CONES
         return Role.SMOOTH if not soft and isinstance(form.core, Quadric | Inequalities) else Role.OTHER
@@ -85,7 +85,7 @@ class Constraint(eqx.Module):
         core, depth = unsliced_core(self.form.core)
         if self.form.penalty is not None or not core._has_pieces:
             return False
-        if not isinstance(core, Quadric):
+        if self.barrier or not isinstance(core, Quadric):
             return True
         dense = hasattr(core, "Q") and core.Q.ndim > 2 and core.Q.shape[-1] > _LARGEST_FACTOR
         return bool(depth or self.form.maps) and not dense
@@ -107,7 +107,8 @@ class Constraint(eqx.Module):
 
         forms, simplex = self.map(split), self.form.nature is Nature.FACETED
         return [
-            Constraint(form, self.owners, image, simplex) for form, image in zip(forms, images, strict=True)
+            Constraint(form, self.owners, image, simplex, self.barrier)
+            for form, image in zip(forms, images, strict=True)
         ]
 
 
@@ -138,6 +139,13 @@ class Problem(eqx.Module):
 
     def zeros(self) -> Duals:
         return [jnp.zeros((len(c), *c.image), self.point.dtype) for c in self.constraints]
+
+    def times_metric(self, x: Array) -> Array:
+        W = self.metric
+        return x if W is None else W * x if W.ndim == 1 else (x @ W + W @ x) / 2
+
+    def with_barrier(self) -> "Problem":
+        return replaced(self, constraints=tuple(replaced(c, barrier=True) for c in self.constraints))
 
     def in_pieces(self) -> "Problem":
         return replaced(

@@ -11,6 +11,8 @@ from jax import Array
 from jaxbap.numerics import dot, eps, map_stacked, nonzero
 from jaxbap.problem.block import Block, Rescaled
 
+_LEAST_WIDTH = 1e-2  # of the problem's size
+
 
 class Expansion(NamedTuple):
     """To second order. H is the Hessian of multipliers · f, or its diagonal."""
@@ -64,7 +66,7 @@ class SmoothBlock(eqx.Module):
 
 
 class Quadrics(SmoothBlock):
-    """f = (vᵀQv − level²) / (2 · level) for each member, with v = Lx − center.
+    """f = (vᵀQv − level²) / (2 · width) for each member, with v = Lx − center.
 
     Q's largest diagonal entry is 1, so that f is about the distance from the boundary.
     """
@@ -72,6 +74,7 @@ class Quadrics(SmoothBlock):
     Q: Array  # matrices, or diagonals
     center: Array
     level: Array
+    width: Array  # the level, unless that is so small that f would be huge
     hessians: Array  # LᵀQL, or its diagonal
 
     def __init__(self, block: Block) -> None:
@@ -86,7 +89,8 @@ class Quadrics(SmoothBlock):
 
         self.block = block
         self.Q, self.center, level = map_stacked(scaled, len(block), block.set, zeros)
-        self.level = level.clip(eps(level) ** 2, eps(level) ** -2)  # a radius may be 0 or infinite
+        self.level = level.clip(eps(level) ** 0.75, eps(level) ** -2)  # a radius may be 0 or infinite
+        self.width = jnp.maximum(self.level, _LEAST_WIDTH)
         if self.Q.ndim == 2 and not block.mixes:
             self.hessians = block.normals(self.Q.reshape(block.shape))
         else:
@@ -108,18 +112,13 @@ class Quadrics(SmoothBlock):
     def _at(self, x: Array) -> tuple[Array, Array]:
         """f, and its gradient in Lx."""
         v = self.block.apply(x) - self.center.reshape(self.block.shape)
-        gradient = self.times_Q(v) * self.block.spread(1 / self.level)
-        return (self.block.by_member(v * gradient) - self.level) / 2, gradient
-
-    def bend(self, x: Array, force: Array) -> Array:
-        """The multiple of Q that is the curvature at x, under duals of this length."""
-        slope = jnp.sqrt(self.block.by_member(self._at(x)[1] ** 2)) * self.level
-        return force / jnp.maximum(slope, eps(x))
+        gradient = self.times_Q(v) * self.block.spread(1 / self.width)
+        return (self.block.by_member(v * gradient) - self.level**2 / self.width) / 2, gradient
 
     def expansion(self, x: Array, anchor: None, multipliers: Array) -> Expansion:
         f, gradient = self._at(x)
         return Expansion(
-            f, self.block.normals(gradient), jnp.tensordot(multipliers / self.level, self.hessians, 1)
+            f, self.block.normals(gradient), jnp.tensordot(multipliers / self.width, self.hessians, 1)
         )
 
     def tangent(self, x: Array, anchor: None, multipliers: Array) -> tuple[Array, Array]:

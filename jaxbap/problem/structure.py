@@ -39,6 +39,7 @@ class Structure:
     )  # a user's projection is not, if it calls the host
     known: bool  # whether the matrices' values are, so that work on them is done once, on the host
     pattern: Pattern | None = None
+    smoothed: "Structure | None" = None  # that of the problem `with_barrier`, if there is smoothing
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
@@ -133,21 +134,15 @@ def _shape(leaf: Any) -> Any:
     )
 
 
-def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Structure:
+def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout, barrier: bool = False) -> Structure:
     """Raises if the sets do not fit the point."""
-    key = (
-        signature(
-            tree_map(
-                lambda a: (
-                    np.broadcast_to(np.zeros((), a.value.dtype), point_shape(a)) if is_per_point(a) else a
-                ),
-                (stacks, metric),
-                is_leaf=is_per_point,
-            )
-        ),
-        layout,
-    )
 
+    def one_point(leaf: Any) -> Any:
+        return (
+            np.broadcast_to(np.zeros((), leaf.value.dtype), point_shape(leaf)) if is_per_point(leaf) else leaf
+        )
+
+    key = signature(tree_map(one_point, (stacks, metric), is_leaf=is_per_point)), layout, barrier
     known = not has_per_point(given := (matrices_of(stacks), metric)) and is_readable(given)
 
     @precise
@@ -155,6 +150,7 @@ def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout) -> Stru
         def build(stacks: Any, metric: Any) -> Any:
             point = layout.restore(jax.numpy.zeros(layout.size, layout.dtype))
             problem = Problem.of(point, stacks, metric, None, layout)
+            problem = problem.with_barrier() if barrier else problem
             return problem, problem.in_pieces().constraints
 
         problem, pieces = eqx.filter_eval_shape(

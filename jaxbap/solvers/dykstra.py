@@ -24,7 +24,7 @@ def _visit(block: Block, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array, 
     x = (
         p.ravel()
         if block.kind is Kind.DIRECT and block.exact and not block.soft
-        else x - block.adlipschitz(new - y)
+        else x - block.adjoint(new - y)
     )
     offset, change = sums(new * p, ((new - y) / t) ** 2)
     return x, new, offset[None], change
