@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbap._jax.deferred import evaluate
+from jaxbap._jax.platforms import Target
+
 WAITS, ARITHMETIC, SLOTS = 0, 1, 1024  # the other counters are those of loops and branches
 _CALLS = {
     "jit": "jaxpr",
@@ -152,12 +155,14 @@ class Replay:
             p["jaxprs"].solve, inputs[first : first + sizes.solve] + inputs[sum(sizes) :], counts, path
         )
 
-    def _jaxbap_rare(self, inputs: list[Any], counts: Any, path: Any, **p: Any) -> Any:
-        """The library traces this work only when it lowers it."""
-        program = jax.make_jaxpr(lambda *leaves: p["run"](leaves, p["batched"], p["size"], np.float64, True))(
-            *inputs
-        )
-        return self.run(program, inputs, counts, path)
+    def _jaxbap_deferred(self, inputs: list[Any], counts: Any, path: Any, **p: Any) -> Any:
+        """The library traces a solve only when it lowers it, and then with float64 at hand."""
+
+        def solve(*leaves: Any) -> Any:
+            return evaluate(list(map(lax.optimization_barrier, leaves)), p["run"], p["axes"], Target(True))
+
+        with jax.enable_x64(True):
+            return self.run(jax.make_jaxpr(solve)(*inputs), inputs, counts, path)
 
 
 def _added(counts: Any, slot: int, amount: float = 1) -> Any:

@@ -11,8 +11,7 @@ import jaxbap as bap
 from benchmarks import gpu, mixes, sweep, workloads
 from benchmarks.counting import WAITS
 from benchmarks.models import error, reference
-from jaxbap._jax.lanes import Lanes
-from jaxbap._jax.rare import where_needed
+from jaxbap._jax.batch import Batch, until_done
 from tests.helpers import assert_slopes, full
 
 rng = np.random.default_rng(0)
@@ -59,14 +58,19 @@ def test_stacks_step_together(accelerator):
     assert_slopes(2 * rng.normal(size=8), sets)
 
 
-def test_rare_work_reaches_just_the_points_that_need_it_however_many(accelerator):
-    def one(needed, x):
-        return where_needed(needed, -x, lambda batch, dtype: (jax.numpy.square, Lanes(1, 1000)), x)
+@pytest.mark.parametrize("width", [1, 4, 64])
+def test_the_queue_gives_each_point_just_the_work_that_it_needs(width):
+    def work(batch, state):
+        return batch.map(lambda factor, left, x: (left - 1, x * factor), *state)
 
-    run, x = jax.jit(jax.vmap(one)), rng.normal(size=(64, 3))
+    @jax.jit
+    def run(factors, rounds, x):
+        return until_done(work, lambda state: state[0] > 0, Batch(factors, None, 64), (rounds, x), width)[1]
+
+    factors, x = rng.uniform(1, 2, (2, 64))
     for count in (0, 1, 4, 5, 64):
-        needed = rng.permutation(64) < count
-        np.testing.assert_array_equal(run(needed, x), np.where(needed[:, None], x**2, -x))
+        rounds = (rng.permutation(64) < count) * rng.integers(1, 6, 64)
+        np.testing.assert_allclose(run(factors, rounds, x), x * factors**rounds, rtol=1e-14)
 
 
 @pytest.mark.parametrize("family", [f if f is sweep.planted else full(f) for f in sweep.FAMILIES])
