@@ -84,3 +84,19 @@ def data():
     if "JAXBAP_DATA" not in os.environ:
         pytest.skip("JAXBAP_DATA does not name the folder of outside test data")
     return Path(os.environ["JAXBAP_DATA"])
+
+
+@pytest.fixture
+def fresh_arrays(request, monkeypatch):
+    """Replace the module's arrays by copies, now and whenever the result is called.
+
+    JAX 0.10 converts a NumPy array once for all the programs that are alive, whatever their precision.
+    """
+
+    def refresh():
+        for name, value in list(vars(request.module).items()):
+            if isinstance(value, np.ndarray):
+                monkeypatch.setattr(request.module, name, value.copy())
+
+    refresh()
+    return refresh

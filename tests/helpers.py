@@ -102,13 +102,17 @@ class Compilations:
 
 def by_daqp(point, A, lower, upper, weights=1.0):
     """The projection onto lower <= Ax <= upper by an exact active-set solver."""
-    point, A, w = np.array(point, float), np.array(A, float), np.broadcast_to(weights, len(point)) * 1.0
+    point, w = np.array(point, float), np.broadcast_to(weights, len(point)) * 1.0
+    return qp_by_daqp(np.diag(w), -w * point, A, lower, upper)
+
+
+def qp_by_daqp(Q, q, A, lower, upper):
+    """The minimum of x'Qx / 2 + q'x there."""
+    Q, q, A = (np.array(a, float) for a in (Q, q, A))
     lower, upper = (
         np.broadcast_to(bound, len(A)).astype(float).clip(-1e30, 1e30) for bound in (lower, upper)
     )
     sense = np.where(lower == upper, 5, 0).astype(np.int32)
-    x, _, flag, _ = daqp.solve(
-        np.diag(w), -w * point, A, upper, lower, sense, primal_tol=1e-12, iter_limit=10**5
-    )
+    x, _, flag, _ = daqp.solve(Q, q, A, upper, lower, sense, primal_tol=1e-12, iter_limit=10**5)
     assert flag == 1
     return x
