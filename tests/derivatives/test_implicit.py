@@ -140,15 +140,24 @@ def test_a_backward_solve_that_does_not_converge_gives_nan():
     assert np.isnan(change.x).all()
 
 
-def test_under_scan_and_with_memory_that_ignores_the_steps():
+@pytest.mark.parametrize("solver", [bap.Dykstra(), full(None)])
+def test_under_scan_and_with_memory_that_ignores_the_steps(solver):
+    """The answer is the corner (0.8, √(radius² − 0.64)), which no single step reaches."""
+
     def loss(radius, max_steps):
+        sets = [bap.Ball(radius), bap.Halfspace([-1, 0], -0.8)]
+
         def step(x, push):
-            return bap.project(x + push, bap.Ball(radius), max_steps=max_steps), None
+            solution = bap.solve(x + push, sets, solver, max_steps=max_steps)
+            return solution.x, solution.steps
 
-        return jax.lax.scan(step, jnp.zeros(2), jnp.array([[3.0, 4.0]] * 3))[0].sum()
+        x, steps = jax.lax.scan(step, jnp.zeros(2), jnp.array([[0.0, 4.0]] * 3))
+        return x.sum(), steps
 
-    short, long = (jax.jit(jax.grad(loss), static_argnums=1).lower(1.0, n).compile() for n in (1000, 10**7))
-    assert short(1.0) == pytest.approx(1.4)
+    gradient = jax.jit(jax.grad(loss, has_aux=True), static_argnums=1)
+    short, long = (gradient.lower(1.0, n).compile() for n in (1000, 10**7))
+    slope, steps = short(1.0)
+    assert slope == pytest.approx(1 / 0.6, rel=1e-4) and steps.min() > 2
     assert long.memory_analysis().temp_size_in_bytes == short.memory_analysis().temp_size_in_bytes
 
 

@@ -71,10 +71,11 @@ def test_a_converged_answer_lies_in_the_sets_at_its_own_scale(solver, float32):
     A, points = np.float32(A), np.float32(points)
     solutions = bap.solve_batch(points, bap.Polyhedron(A, -1, 1), solver, max_steps=4000)
     assert solutions.converged[: 8 if solver is None else 2].all()
+    assert solver is not None or solutions.converged[abs(points).max(1) < 1e7].all()
     for x, point in zip(*(np.asarray(a)[solutions.converged] for a in (solutions.x, points)), strict=True):
         assert np.all(abs(A @ x) - 1 <= 1e-4 * np.linalg.norm(x) * np.linalg.norm(A, axis=1))
         if abs(point).max() < 1e7 and solver is None:
-            assert np.linalg.norm(x - by_daqp(point, A, -1, 1)) <= 1e-2 * np.linalg.norm(x)
+            assert np.linalg.norm(x - by_daqp(point, A, -1, 1)) <= 1e-4 * np.linalg.norm(x)
 
 
 @pytest.mark.full

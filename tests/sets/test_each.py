@@ -49,7 +49,11 @@ def test_every_solver_with_duals_and_a_warm_start(case, solver):
     solution = bap.solve(POINT, sets, SOLVERS[solver])
     assert_right(solution, POINT, sets)
     assert_optimal_duals(solution, POINT, sets)
-    assert bap.solve(POINT, sets, SOLVERS[solver], init=solution.duals).steps <= solution.steps
+    warm, cold = (
+        bap.solve(POINT, sets, SOLVERS[solver], init=[scale * y for y in solution.duals], max_steps=1)
+        for scale in (1, 0)
+    )
+    assert np.linalg.norm(warm.x - solution.x) <= 1e-5 < 1e-3 <= np.linalg.norm(cold.x - solution.x)
 
 
 def test_each_point_has_its_own_parameter():
