@@ -1,0 +1,60 @@
+"""Answers where more constraints meet than there are variables, and yet the projection is smooth."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbap as bap
+from benchmarks import real
+from tests.helpers import SOLVERS, full
+
+PYRAMID = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]])
+FAN = [[1, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]]
+
+# The point, the sets, the answer, and the Jacobian's diagonal.
+CASES = {
+    "three rows": ([1, 1], bap.Halfspaces([[1, 0], [0, 1], [1, 1]], 0), 0, 0),
+    "corner": ([2, 2], [bap.Box(0, 1), bap.Halfspace([1, 1], 2)], 1, 0),
+    "pyramid": ([0, 0, 1], bap.Halfspaces(PYRAMID, 0), 0, 0),
+    "edge": ([1, 1, 3], bap.Halfspaces(FAN, 0), [0, 0, 3], [0, 0, 1]),
+    "ball at a corner": ([2, 2], [bap.Box(0, 1), bap.Ball(2**0.5)], 1, 0),
+    "simplex": ([3, 0, 0], [bap.Simplex(), bap.Box(0, 1)], [1, 0, 0], 0),
+}
+QUICK = {("pyramid", "auto", "float64"), ("corner", "dykstra", "float64")}
+WAYS = [("auto", "float64"), ("auto", "float32"), ("dykstra", "float64"), ("simultaneous", "float64")]
+
+
+@pytest.mark.parametrize(
+    ("case", "solver", "dtype"),
+    [(c, *way) if (c, *way) in QUICK else full(c, *way) for c in CASES for way in WAYS],
+)
+def test_the_jacobian_does_not_depend_on_the_duals_that_were_found(case, solver, dtype):
+    point, sets, answer, diagonal = CASES[case]
+
+    def project(point):
+        return (x := bap.project(point, sets, SOLVERS[solver])), x
+
+    with jax.enable_x64(dtype == "float64"):
+        mode = jax.jacrev if dtype == "float64" else jax.jacfwd
+        jacobian, x = jax.jit(mode(project, has_aux=True))(np.array(point, dtype))
+    tolerance = 1e-6 if dtype == "float64" else 1e-4
+    assert np.linalg.norm(x - np.array(answer)) <= tolerance * np.linalg.norm(point)
+    np.testing.assert_allclose(jacobian, np.eye(len(point)) * diagonal, atol=tolerance)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("box", [2, 3])
+def test_a_solved_sudoku_has_no_gradient(box, dtype):
+    p = real.problem("sudoku", points=4, box=box, clues=0.7)
+    cotangent = np.random.default_rng(0).normal(size=p.points.shape).astype(dtype)
+    with jax.enable_x64(dtype == "float64"):
+        X, pull = jax.vjp(jax.jit(lambda D: bap.project_batch(D, **p.state())), p.points.astype(dtype))
+        (gradients,) = pull(cotangent)
+    constant = 0
+    for i, exact in enumerate(map(p.exact, range(4))):
+        np.testing.assert_allclose(X[i], exact, atol=1e-4)
+        if abs(exact - exact.round()).max() < 1e-6:
+            constant += 1
+            assert np.linalg.norm(gradients[i]) <= 1e-4 * np.linalg.norm(cotangent[i])
+    assert constant
