@@ -13,6 +13,7 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxbap as bap
+from tests.helpers import by_daqp
 
 jax.config.update("jax_enable_x64", True)
 
@@ -88,6 +89,32 @@ def meshes():
     np.testing.assert_allclose(in_factor, 2 * RADII**2 @ ~inside, atol=1e-8)
 
 
+def pivots():
+    """The active-set method's CPU kernel on each device, with constant sets and with a gradient."""
+    mesh, sets = Mesh(np.array(jax.devices()), ("points",)), [bap.Box(0, 1), bap.Hyperplane(np.ones(3), 1)]
+    assert bap.explain(POINTS[0], sets, batch_size=3).method == "active set"
+    rows = np.vstack([np.eye(3), np.ones(3)])
+    exact = np.array([by_daqp(point, rows, [0, 0, 0, 1], 1) for point in POINTS])
+
+    def project(points):
+        return bap.project_batch(points, sets, mesh=mesh, throw=False)
+
+    np.testing.assert_allclose(project(POINTS[:11]), exact[:11], atol=1e-9)
+    np.testing.assert_allclose(jax.jit(lambda: project(POINTS))(), exact, atol=1e-9)
+    spec = PartitionSpec("points")
+    own = jax.shard_map(
+        lambda points: bap.project_batch(points, sets), mesh=mesh, in_specs=spec, out_specs=spec
+    )
+    np.testing.assert_allclose(jax.jit(own)(POINTS), exact, atol=1e-9)
+
+    compiled = jax.jit(jax.grad(lambda points: (project(points) ** 2).sum())).lower(POINTS).compile()
+    assert not any(name in compiled.as_text() for name in COLLECTIVES)
+    free = exact > 1e-9
+    np.testing.assert_allclose(
+        compiled(POINTS), 2 * free * (exact - 1 / free.sum(1, keepdims=True)), atol=1e-8
+    )
+
+
 def worker(index):
     faulthandler.dump_traceback_later(150, exit=True)  # a hung worker must not outlive the test
     address = "127.0.0.1:7311"
@@ -118,5 +145,7 @@ def launch():
 
 if __name__ == "__main__":
     # One call site for both workers: on jax 0.12, collectives traced from different ones hang.
-    {"local": local, "meshes": meshes, "launch": launch}.get(sys.argv[1], lambda: worker(int(sys.argv[1])))()
+    {"local": local, "meshes": meshes, "pivots": pivots, "launch": launch}.get(
+        sys.argv[1], lambda: worker(int(sys.argv[1]))
+    )()
     print("passed", flush=True)

@@ -93,7 +93,7 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_with_no_callback(name, worklo
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("checks", ["local", "meshes"])
+@pytest.mark.parametrize("checks", ["local", "meshes", "pivots"])
 def test_on_four_devices(checks):
     command, environment = (
         [sys.executable, "-m", "tests.driver.on_devices", checks],
