@@ -9,13 +9,13 @@ from benchmarks.models import error, reference
 from benchmarks.workloads import WORKLOADS
 from tests.helpers import assert_optimal_duals, at, full, grid
 
-# A size, and the most steps that the method takes there. First-order methods take many more.
+# A size, and the most steps that Auto takes there. A pivot is a step, and there are about as many as active rows.
 CASES = {
     "safety": (5, 16),
-    "own-rows": (15, 12),
+    "own-rows": (15, 30),
     "birkhoff": (8, 12),
     "balls": (10, 18),
-    "quadratics": (10, 18),
+    "quadratics": (30, 18),
 }
 QUICK = {("safety", "float32"), ("own-rows", "float64"), ("birkhoff", "float64"), ("balls", "float32")}
 
@@ -38,7 +38,10 @@ def test_values_duals_and_warm_starts(name, dtype):
 
     moved = (D + 0.01 * D.std() * rng.normal(size=D.shape)).astype(dtype)
     warm = bap.solve_batch(moved, w.sets, init=cold.duals)
-    assert warm.steps.mean() <= cold.steps.mean() * (1 if name in ("balls", "quadratics") else 0.5)
+    if bap.explain(D[0], w.sets, batch_size=40).method.startswith("interior point"):
+        assert warm.steps.mean() <= 0.9 * cold.steps.mean()
+    else:
+        assert warm.steps.mean() <= 0.5 * cold.steps.mean()
     wild = bap.solve_batch(moved, w.sets, init=[rng.normal(size=y.shape).astype(dtype) for y in zeros])
     for i in range(0, 40, 8):
         exact = reference(moved[i], w.for_conic_solvers().sets_of(i))
