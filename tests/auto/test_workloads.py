@@ -41,7 +41,7 @@ def test_slice_of_the_sweep(family):
     assert tally["INFEASIBLE" if family is sweep.disjoint else "CONVERGED"] >= 57
 
 
-HARD = [full("QBRANDY"), "QPCBOEI2", full("QSHARE1B")]
+HARD = [full("QBRANDY"), full("QPCBLEND"), "QPCBOEI2", full("QSHARE1B")]
 OTHERS = [
     "CVXQP1_S", "CVXQP3_S", "DUAL1", "DUAL3", "DUALC5", "GENHS28", "HS21", "HS35", "HS51", "HS53", "KSIP",
     "PRIMAL1", "PRIMALC2", "QADLITTL", "QBANDM", "QE226", "QISRAEL", "QPTEST", "QSC205", "QSCAGR7",
