@@ -9,7 +9,7 @@ from benchmarks.models import error, reference
 from benchmarks.workloads import WORKLOADS
 from tests.helpers import assert_optimal_duals, at, full, grid
 
-# A size, and the most steps that Auto takes there. A pivot is a step, and there are about as many as active rows.
+# A size, and the most steps that Auto takes there. A pivot is a step, and each active row needs one.
 CASES = {
     "safety": (5, 16),
     "own-rows": (15, 30),
