@@ -41,8 +41,8 @@ __all__ = [
     "Halfspace", "Halfspaces", "Hyperplane", "L1Ball", "Momentum", "Monotone", "NonNegative", "NuclearBall",
     "On", "PSDCone", "PerPoint", "Polyhedron", "PowerCone", "Preimage", "Projection", "ProjectionError",
     "SHQPDykstra", "SecondOrderCone", "Simplex", "SimultaneousDykstra", "Soft", "Solution", "SpectralBall",
-    "Status", "Sublevel", "Trace", "TwoLevelDykstra", "explain", "greedy_start", "nearest_correlation", "optax",
-    "project", "project_batch", "solve", "solve_batch", "trace",
+    "Status", "Sublevel", "Trace", "TwoLevelDykstra", "explain", "greedy_start", "nearest_correlation",
+    "optax", "project", "project_batch", "solve", "solve_batch", "trace",
 ]  # fmt: skip
 
 

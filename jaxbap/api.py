@@ -44,7 +44,7 @@ _IMMUTABLE = (
 
 
 def _on_one(data: Any, call: Call, request: Request) -> Any:
-    return with_automatic_axes(lambda *given: solve_point(*given, request), *data, call)
+    return with_automatic_axes(functools.partial(solve_point, request=request), *data, call)
 
 
 def _solve_one(
@@ -131,7 +131,7 @@ def solve(
         init: a warm start: any solver's `Solution`, or a list of duals with None for a set that is new.
         metric: W in the distance (x − point)ᵀW(x − point): positive weights shaped like the point, or a
             positive definite matrix.
-        linear: q, shaped like the point, which adds ⟨q, x⟩ to ½‖x − point‖². With a zero point, that is any QP.
+        linear: q, shaped like the point, which adds ⟨q, x⟩ to ½‖x − point‖². A zero point makes it a QP.
         smoothing: μ. The value stays exact, and the derivative is that with the inequalities as the cost
             −μ·Σ log(slack).
 

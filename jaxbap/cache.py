@@ -28,7 +28,7 @@ _lock = threading.RLock()
 def _summary(leaf: Any) -> Hashable:
     if isinstance(leaf, np.ndarray):
         return leaf.shape, leaf.dtype, leaf.flat[:: leaf.size // _SAMPLES + 1].tobytes()
-    return id(leaf) if isinstance(leaf, jax.Array) else (type(leaf), leaf)
+    return id(leaf) if isinstance(leaf, jax.Array) else (type(leaf), leaf)  # type: ignore[return-value]
 
 
 def _same(kept: Any, leaf: Any) -> bool:
@@ -38,7 +38,7 @@ def _same(kept: Any, leaf: Any) -> bool:
 
 
 def cached(key: Hashable, inputs: Any, compute: Callable[[], T]) -> T:
-    """`compute()`, which depends only on `key` and on `inputs`: a pytree of known arrays and immutable values."""
+    """`compute()`, which depends only on `key` and `inputs`: known arrays and immutable values."""
     leaves, structure = jax.tree.flatten(inputs)
     key = key, structure, *map(_summary, leaves)
     with _lock:

@@ -82,22 +82,21 @@ def _why_not_converged(unattainable: bool, steps: int, call: Call | None) -> str
     if call is None:
         return f"not converged after {steps} steps."
     single, plan = call.layout.dtype == np.float32, call.plan(1, False)
-    own = plan.method.start is None
+    own, precision = plan.method.start is None, f" The precision is float32. {FLOAT64_REMEDY}" * single
     if unattainable:
-        text = f"rounding keeps the error above the tolerance, so the solve ended after {steps} steps. The sets meet at a thin angle or barely at all, or the answer is tiny beside the point or a centre. Loosen rtol"
         return (
-            text
-            + (" or use Auto()." if own else ".")
-            + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+            f"rounding keeps the error above the tolerance, so the solve ended after {steps} steps. The sets "
+            "meet at a thin angle or barely at all, or the answer is tiny beside the point or a centre. "
+            f"Loosen rtol{' or use Auto()' * own}.{precision}"
         )
-    text = f"the {steps} steps ran out. Raise max_steps, or loosen rtol."
+    text, t = f"the {steps} steps ran out. Raise max_steps, or loosen rtol.", call.structure
     if own:
-        return (
-            text + " Auto() needs fewer." + (f" The precision is float32. {FLOAT64_REMEDY}" if single else "")
+        return f"{text} Auto() needs fewer.{precision}"
+    if not t.count(Role.OTHER) and not t.factorisable:
+        text += (
+            f" The {t.kkt_rows:,} rows in {t.n:,} variables got first-order steps only: their pattern is "
+            f"traced, or their factor would take more than {MOST_UPDATES:,} updates."
         )
-    if not call.structure.count(Role.OTHER) and not call.structure.factorisable:
-        size = f"{call.structure.kkt_rows:,} rows in {call.structure.n:,} variables"
-        text += f" The {size} got first-order steps only: their pattern is traced, or their factor would take more than {MOST_UPDATES:,} updates."
     return text
 
 
@@ -108,12 +107,13 @@ def _explain(failure: _Failure, sets: Sequence[Any], call: Call | None) -> str:
     if cause is Status.INFEASIBLE:
         named = [names[i] for i in np.flatnonzero(failure.conflict)]
         listed = ", ".join(named[:10]) + (f" and {len(named) - 10} more" if len(named) > 10 else "")
-        text = f"the intersection is empty: the constraints of {listed} contradict each other. Relax or remove one."
+        text = f"the intersection is empty: the constraints of {listed} contradict each other."
+        text += " Relax or remove one."
     elif cause is Status.INVALID:
         text = (
             "the point holds NaN or an infinity that no bound holds, or a traced or PerPoint parameter is "
-            "not acceptable (NaN, crossed bounds, a negative radius or smoothing, an indefinite matrix, a Preimage "
-            "function that is not linear), or a projection returned NaN. Check the inputs."
+            "not acceptable (NaN, crossed bounds, a negative radius or smoothing, an indefinite matrix, a "
+            "Preimage function that is not linear), or a projection returned NaN. Check the inputs."
         )
         if formulas:
             text += (
@@ -122,9 +122,8 @@ def _explain(failure: _Failure, sets: Sequence[Any], call: Call | None) -> str:
             )
     else:
         text = _why_not_converged(failure.status == UNATTAINABLE, failure.steps, call)
-    where = f"{failure.failed} of {failure.points} points failed. Point {failure.first} is " * bool(
-        failure.points > 1
-    )
+    where = f"{failure.failed} of {failure.points} points failed. Point {failure.first} is "
+    where = where if failure.points > 1 else ""
     return f"{where}{cause.name}: {text} To get a status in place of this error, use solve or throw=False."
 
 

@@ -46,11 +46,11 @@ def deferred(fn: Callable[[Batch, Target], S], data: Any, like: S) -> S:
     types = tuple((a.shape, np.dtype(a.dtype)) for a in results)
 
     def run(own: list[Any], shared: list[Any], size: int, target: Target) -> list[Array]:
-        batch = Batch(structure.unflatten(own), eqx.combine(structure.unflatten(shared), rest), size)
-        found = result_structure.flatten_up_to(fn(batch, target))
+        each, common = (jax.tree.unflatten(structure, part) for part in (own, shared))
+        found = jax.tree.leaves(fn(Batch(each, eqx.combine(common, rest), size), target))
         return [a.astype(dtype) for a, (_, dtype) in zip(found, types, strict=True)]
 
-    return result_structure.unflatten(_deferred.bind(*leaves, run=run, axes=(), types=types))
+    return jax.tree.unflatten(result_structure, _deferred.bind(*leaves, run=run, axes=(), types=types))
 
 
 @precise

@@ -21,17 +21,19 @@ T = TypeVar("T")
 _SUPPORTED = frozenset(
     """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
     convert_element_type copy custom_jvp_call custom_vmap_call div dot_general dynamic_slice
-    dynamic_update_slice eq gather ge gt integer_pow iota is_finite jit le lt max min mul ne neg not or pad pow
-    reduce reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack stop_gradient sub tile
-    transpose unstack while xor optimization_barrier xla_metadata_call""".split()  # noqa: SIM905
+    dynamic_update_slice eq gather ge gt integer_pow iota is_finite jit le lt max min mul ne neg not
+    or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rsqrt scan
+    select_n shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square
+    squeeze stack stop_gradient sub tile transpose unstack while xor optimization_barrier
+    xla_metadata_call
+    """.split()  # noqa: SIM905
 )
 
 
 def _is_supported(equation: Any) -> bool:
     if equation.primitive.name == "dot_general" and sum(n > 1 for n in equation.outvars[0].aval.shape) > 1:
         return False  # a product of two matrices is a call to a library
-    inner = (getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
+    inner: Any = (getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
     return equation.primitive.name in _SUPPORTED and all(all(map(_is_supported, p.eqns)) for p in inner)
 
 
@@ -40,11 +42,12 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
     closed, like = jax.make_jaxpr(lambda: fn(*arguments), return_shape=True)()
 
     if not all(map(_is_supported, closed.eqns)):
-        return jax.tree.structure(like).unflatten(jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
+        return jax.tree.unflatten(jax.tree.structure(like), jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
     operands = list(map(jnp.asarray, closed.consts))
 
     # XLA aborts the process if the kernel has an operand that it does not read, or that it has folded in as a
-    # constant. So the kernel returns an entry of each, and barriers hide what goes in and what is left unused.
+    # constant. So the kernel returns an entry of each, and barriers hide what goes in and what is left
+    # unused.
     def run(given: list[Array]) -> tuple[list[Array], Array]:
         read, remaining = sum(a.ravel()[0].astype(jnp.float32) for a in given), iter(given)
         values = [next(remaining) if a.size else jnp.zeros(a.shape, a.dtype) for a in operands]
@@ -57,4 +60,4 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
         return lax.optimization_barrier(kernel(lax.optimization_barrier(given)))[0]
 
     results = call([a for a in operands if a.size])
-    return jax.tree.structure(like).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(like), results)

@@ -36,7 +36,10 @@ def one_by_one(fn: Callable[..., Any], *arrays: Any) -> Any:
 
 
 def side_by_side(fn: Callable[..., Any], *arrays: Array) -> Any:
-    """`fn(*arrays)`, where each array and result has the points of one enclosing `vmap` on a last axis."""
+    """`fn(*arrays)`, where each array and result has the points of one enclosing `vmap` on a last axis.
+
+    `fn` must close over no traced value, since `vmap` may call it once that trace has ended.
+    """
 
     @jax.custom_batching.custom_vmap
     def call(*arrays: Array) -> Any:

@@ -31,7 +31,10 @@ class Target(NamedTuple):
 
 
 def _forced() -> bool:
-    """For tests: the accelerator's path on any device. Programs that JAX has cached do not notice a change."""
+    """For tests: the accelerator's path on any device.
+
+    Programs that JAX has cached do not notice a change.
+    """
     return os.environ.get("_JAXBAP_PATH") == "accelerator"
 
 

@@ -26,7 +26,10 @@ _LEAST_PIVOT = 1e-2  # of a Cholesky factor of unit rows. The Gram matrix loses 
 
 
 def with_dense_blocks(problem: Problem, scaling: Scaling, factor: Factor, rounding: float) -> Scaling:
-    """`with_rows`, and blocks that hold their part of those. Such a solve scatters nothing, and so fits one kernel."""
+    """`with_rows`, and blocks that hold their part of those.
+
+    Such a solve scatters nothing, and so fits one kernel.
+    """
     scaling, blocks, start = with_rows(problem, scaling, factor, rounding), list(scaling.blocks), 0
     for k in dict.fromkeys([*in_row_order(blocks), *range(len(blocks))]):
         if (block := blocks[k]).kind is not Kind.DIRECT:
@@ -63,7 +66,10 @@ def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor, rounding:
 
 
 class ActiveSet(Solver):
-    """One `advance` is the whole method, and each pivot counts as a step. Duals only say which rows to try first."""
+    """One `advance` is the whole method, and each pivot counts as a step.
+
+    Duals only say which rows to try first.
+    """
 
     conic: Conic
     accelerator: bool = eqx.field(static=True)
@@ -119,10 +125,9 @@ class ActiveSet(Solver):
 
     def residuals(self, problem: ScaledProblem, state: Vertex) -> Residuals:
         finite = jnp.isfinite(state.error)  # a breakdown of the method is no fault of the input
-        sizes = (jnp.where(finite, a, 0) for a in (state.overlooked + state.error, length(state.multipliers)))
-        return Residuals(
-            *sizes, length(problem.d - state.x), error=state.error, steps=state.pivots, ended=True
-        )
+        residual = jnp.where(finite, state.overlooked + state.error, 0)
+        duals, moved = jnp.where(finite, length(state.multipliers), 0), length(problem.d - state.x)
+        return Residuals(residual, duals, moved, error=state.error, steps=state.pivots, ended=True)
 
     def iterate(self, problem: ScaledProblem, state: Vertex) -> State:
         return State(

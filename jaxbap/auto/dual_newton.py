@@ -44,12 +44,9 @@ class DualNewton(Solver):
         lower, upper = self.conic.intervals()
         self.box, self.bounds = (lower[:n], upper[:n]), (lower[n:], upper[n:])
 
-    def _adjoint(self, multipliers: Array) -> Array:
-        return self.conic.adjoint(jnp.append(jnp.zeros_like(self.box[0]), multipliers))
-
     def _nearest(self, problem: ScaledProblem, multipliers: Array) -> tuple[Array, Array]:
         """d − Aᵀλ, and x."""
-        z = problem.d - self._adjoint(multipliers)
+        z = problem.d - self.conic.combined(multipliers)
         return z, clip(z, *self.box)
 
     def _objective(self, problem: ScaledProblem, multipliers: Array) -> Array:
@@ -57,7 +54,7 @@ class DualNewton(Solver):
         return (z - x / 2) @ x + box_support(multipliers, *self.bounds)
 
     def _at(self, problem: ScaledProblem, multipliers: Array, *others: Array) -> _State:
-        return _State(multipliers, self.conic.A @ self._nearest(problem, multipliers)[1], *others)
+        return _State(multipliers, self.conic.rows(self._nearest(problem, multipliers)[1]), *others)
 
     def init(self, problem: ScaledProblem, y: Duals | None) -> _State:
         multipliers, (lower, upper) = jnp.zeros_like(self.bounds[0]), self.bounds
@@ -78,7 +75,9 @@ class DualNewton(Solver):
         solve = self.conic.kkt(
             jnp.where(z == x, 1, INACTIVE).astype(x.dtype), jnp.where(active, ridge, INACTIVE)
         )
-        released = self.conic.A @ ((z == x) * self._adjoint(y * ~active))  # as inactive multipliers go to 0
+        released = self.conic.rows(
+            (z == x) * self.conic.combined(y * ~active)
+        )  # as inactive multipliers go to 0
         direction = jnp.where(active, solve(jnp.zeros_like(x), -(unmet + released))[1], -y)
         condition = jnp.sqrt(jnp.abs(direction @ (active * (unmet + released)))) / nonzero(length(unmet))
         trials = y + jnp.array(_LENGTHS, y.dtype)[:, None] * direction

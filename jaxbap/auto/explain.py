@@ -10,7 +10,10 @@ from jaxbap.solvers.base import Solver
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Explanation:
-    """The names of the method, and of the one for points that stall on it, if any. Print it for the reasons."""
+    """The names of the method, and of the one for points that stall on it, if any.
+
+    Print it for the reasons.
+    """
 
     method: str
     fallback: str | None
@@ -37,10 +40,11 @@ class Explanation:
             return f"  {m.name}: about {m.steps:.0f} steps, {m.time / 1000:,.1f} µs a point"
 
         fallback = plan.fallback and plan.fallback.name
+        device = "an accelerator" if s.device.accelerator else "a CPU"
         lines = [
             plan.method.name + (f"; after {plan.method.budget:,} steps, {fallback}" if fallback else ""),
             ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count),
-            f"Estimates for a batch of {s.points:,} on {'an accelerator' if s.device.accelerator else 'a CPU'}"
+            f"Estimates for a batch of {s.points:,} on {device}"
             + ("" if s.shared else ", each with its own matrices")
             + ":",
             *map(estimate, sorted(candidates(s), key=lambda m: m.time)),

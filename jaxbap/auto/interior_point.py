@@ -3,7 +3,8 @@
 This is the paper's SHQP with curvature: the halfspaces are the sets' tangents, and their multipliers bend the
 metric. Each side of each interval has a slack s > 0 and a multiplier λ > 0, each cone has two such vectors,
 and steps drive their products to zero. A soft side has a second pair: its violation, and what λ lacks of its
-cap. The answer is not an iterate, but the end of a full Newton step from one, which has about twice its digits.
+cap. The answer is not an iterate, but the end of a full Newton step from one, which has about twice its
+digits.
 """
 
 import functools
@@ -32,9 +33,10 @@ from jaxbap.solvers.base import Residuals, Solver, State
 _REGULARISATION = {"float32": 1e-5, "float64": 1e-12}
 _MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near the end, to converge faster
 _ASSUMED_CONDITION = 1e6  # by which a violation that the Newton step leaves may understate the error
-# Where multipliers start with no guess. Far too small a start stalls the method; a decade too large costs a step.
+# Where multipliers start with no guess. Far too small a start stalls the method; a decade too large costs a
+# step.
 _COLD_MULTIPLIER = 30.0
-_CENTRED, _MOST_CENTRING_STEPS = 1e-3, 100  # after so short a relative step, about its square is left
+_CENTRED, _MOST_CENTRING_STEPS = 3e-4, 100  # after so short a relative step, about its square is left
 _MOST_IDLE_STEPS = 20  # without a better answer, once one is near
 
 
@@ -239,8 +241,7 @@ class InteriorPoint(Solver):
             dlam = E * (w * _both(dy) + w[0] * w[1] * (q[0] + q[1]))
             dlam = dlam if self.caps is None else paired * jnp.concatenate([dlam, -dlam])
             ds = paired * (slacks - s * dlam * reciprocal - s)
-            moved = self.conic.apply(dx)
-            moved = unflatten(moved[len(moved) - self.conic.count(Role.CONES) :], images)
+            moved = self._parted(jnp.pad(self.conic.apply(dx), (0, sum(f.count for f in self.smooth))))[2]
             cone_ds = tree_map(
                 lambda Ldx, image, s, dy: Ldx + (image - s) - delta * dy, moved, images, v.cone_s, dnormals
             )
@@ -265,7 +266,7 @@ class InteriorPoint(Solver):
         return [f.anchor for f in followed], sum((f.error for f in followed), jnp.zeros_like(t))
 
     def centred(self, problem: ScaledProblem, y: Duals, mu: Array, wanted: Array) -> tuple[_State, Array]:
-        """From the solution to the central path, where s·λ = μ and a cone's s·z = 2μ; and whether it got there."""
+        """The central path's point with s·λ = μ and a cone's s·z = 2μ, and whether it was reached."""
 
         def newton_step(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
             state, going, steps = carry
@@ -281,6 +282,7 @@ class InteriorPoint(Solver):
                 cones.margin(s + ds) / cones.margin(s) - 1
                 for s, ds in zip(v.cone_s, step.cone_s, strict=True)
             ]
+            rates.append(jnp.sqrt(jnp.abs(rates[0] * step.multipliers * v.s) / mu))
             near = (t == 1) & (target == mu) & (jnp.abs(flatten(rates, mu.dtype)).max() <= _CENTRED)
             new = state._replace(variables=v.plus(t, step), anchors=anchors)
             return select(going, new, state), going & ~near, steps + 1
@@ -305,7 +307,8 @@ class InteriorPoint(Solver):
         centring = jnp.minimum(v.plus(t, predictor).gap / nonzero(gap), 1) ** 3
         margin, distance = jnp.clip(jnp.sqrt(gap), *_MARGINS), problem.metric.length(predictor.x)
         if self._anchored:
-            # The gap must not close faster than the anchors move, nor a multiplier collapse with its curvature.
+            # The gap must not close faster than the anchors move, nor a multiplier collapse with its
+            # curvature.
             centring = jnp.maximum(centring, jnp.minimum(0.01 * distance**2 / nonzero(gap), 0.5))
             margin = jnp.clip(10 * distance, margin, 0.1)
         count = self.paired.sum() + sum(map(len, v.cone_s))
@@ -348,13 +351,9 @@ class InteriorPoint(Solver):
         For a feasible end, ‖x − x*‖² ≤ 2 Σ s·λ. The step's own length shows what δ and curvature add.
         """
         end, delta = v.plus(1, step), _REGULARISATION[v.x.dtype.name]
-        products = flatten(
-            [
-                end.s * end.multipliers,
-                *(jnp.sum(s * z, 1) for s, z in zip(end.cone_s, end.cone_z, strict=True)),
-            ],
-            v.x.dtype,
-        )
+        products = jnp.abs(end.s * end.multipliers).sum()
+        for s, z in zip(end.cone_s, end.cone_z, strict=True):  # outside the cones, s·z could cancel
+            products += dot(cones.lifted(s, -8 * eps(s) * s[:, -1]), cones.lifted(z, 0)).clip(0)
         margins = [
             jnp.where(self.paired, end.s, 0),
             *(cones.margin(s) + 8 * eps(s) * s[:, -1] for s in end.cone_s),
@@ -368,7 +367,8 @@ class InteriorPoint(Solver):
             )
         dropped = length(multipliers - end.multipliers[:2])
         y = self._y(end._replace(multipliers=multipliers, cone_z=[cones.lifted(z, 0) for z in end.cone_z]))
-        # Equalities that contradict each other within the tolerance add a multiple of one null vector to each step.
+        # Equalities that contradict each other within the tolerance add a multiple of one null vector to each
+        # step.
         unmet, null = (
             delta * length(self._y(step)),
             self._flat(step.pinned, step.nu, tree_map(jnp.zeros_like, v.cone_z)),
@@ -379,13 +379,7 @@ class InteriorPoint(Solver):
             )
             * null
         )
-        error = (
-            2 * distance
-            + jnp.sqrt(2 * jnp.abs(products).sum())
-            + _ASSUMED_CONDITION * outside
-            + unmet
-            + dropped
-        )
+        error = 2 * (distance + jnp.sqrt(2 * products) + unmet + dropped) + _ASSUMED_CONDITION * outside
         return _Answer(end.x, y, anchors, unmet + outside, error)
 
     @property
@@ -394,8 +388,8 @@ class InteriorPoint(Solver):
 
     def _hard(self, y: Array) -> Array:
         hard = (self.compliance == 0) & (True if self.caps is None else jnp.isinf(self.caps))
-        intervals, *others = self._parted(y)
-        return self._flat(intervals * hard, *others)
+        intervals, equalities, by_cone = self._parted(y)
+        return self._flat(intervals * hard, equalities, by_cone)
 
     def _tangents(self, x: Array, anchors: list[Any], y: Array) -> tuple[list[Array], Array]:
         """The smooth blocks' duals, and the support of all."""

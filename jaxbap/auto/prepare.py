@@ -36,7 +36,7 @@ class Preparation(NamedTuple):
 
     @classmethod
     def of(cls, method: Method, problem: Problem, widest: Any, fallback: bool = False) -> "Preparation":
-        """A first-order method runs in the point's precision, unless a metric's factor would magnify rounding."""
+        """First-order steps take the point's precision, unless a metric's factor magnifies rounding."""
         widest = np.promote_types(widest, problem.layout.dtype)
         wide = fallback or method.factor or (problem.metric is not None and problem.metric.ndim == 2)
         return cls(method.factor, method.prepare, widest, widest if wide else problem.layout.dtype)
@@ -56,7 +56,7 @@ class Preparation(NamedTuple):
         return with_prepared_cores(problem.in_pieces() if self.factor else problem, scaling)
 
     def source(self, first: Problem, shared: bool, known: "Known") -> Callable[[Problem], Scaling]:
-        """What gives each point its scaling: from the host, from the `first` point, or from its own matrices."""
+        """Each point's scaling: from the host, from the `first` point, or from its own matrices."""
         if self in known.preparations:
             found = unpacked(known.scalings[known.preparations.index(self)])
         elif shared:

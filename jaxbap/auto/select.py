@@ -1,7 +1,7 @@
 """Auto's choice: estimate what each method that applies would cost, and take the cheapest.
 
-An exact method runs alone. A first-order method, whose steps cannot be foreseen, is taken only if it promises to
-be clearly cheaper. It gets as much work as the exact one would take, which is then its fallback.
+An exact method runs alone. A first-order method, whose steps cannot be foreseen, is taken only if it promises
+to be clearly cheaper. It gets as much work as the exact one would take, which is then its fallback.
 """
 
 import math
@@ -30,7 +30,7 @@ from jaxbap.solvers.dykstra import BlockDykstra
 from jaxbap.solvers.momentum import Momentum
 
 MAX_STEPS = 20_000  # Auto's default: the hardest problems that first-order steps solve at all take about this
-_CLEARLY = 2  # how much cheaper a first-order method must promise to be
+_CLEARLY = 1.5  # how much cheaper a first-order method must promise to be
 _FEW_DUALS = 64  # in a block. With more, Anderson's history costs more than it saves.
 _SPECTRAL = Nature.SEMIDEFINITE, Nature.SPECTRAL
 
@@ -75,7 +75,7 @@ class Setting(NamedTuple):
 class Method(NamedTuple):
     name: str
     # The solver, from the problem, the `Scaling`'s factors, `factor`, and whether it is for an accelerator.
-    start: Callable[[ScaledProblem, Any, Any, bool], Solver] | None  # None for the user's own
+    start: Callable[..., Solver] | None  # None for the user's own
     width: int  # the points that are stepped together
     numbers: float  # that each of them holds in memory
     step_time: float = 0.0  # estimated, for each point
@@ -102,7 +102,7 @@ class Plan(NamedTuple):
 
 
 def _factors(s: Setting) -> Iterator[tuple[Factor, float, int, float]]:
-    """The ways to factorise the KKT system: with the time of that and two solves, the width, and the numbers held."""
+    """The KKT factors, each with the time of it and two solves, the width, and the numbers held."""
     t, n, m, pattern = s.structure, s.structure.n, s.structure.kkt_rows, s.structure.pattern
     vectors = 30 * (n + m)
 
@@ -153,7 +153,7 @@ def interior_point(s: Setting) -> Iterator[Method]:
         return
     factor, time, width, numbers = min(factors, key=lambda each: each[1])
     sided = t.count(Role.INEQUALITIES) + t.count(Role.CONES) + t.n * (t.count(Role.BOUNDS) > 0) + t.smooth
-    time += s.time(width, 60, 60 * sided + 15 * (t.n + t.kkt_rows) + 3 * t.hessian_entries)
+    time += s.time(width, 60, 80 * sided + 15 * (t.n + t.kkt_rows) + 3 * t.hessian_entries)
     steps = 6 + math.log2(1 + sided) if sided else 2
     name = f"interior point, {factor.name}"
     yield Method(
@@ -253,7 +253,7 @@ def _douglas_rachford(s: Setting) -> Iterator[Method]:
         return
     width, product = s.device.width(8 * m, 64), min(m * m, 2 * m * n)
     # The product is in float32. For few points it is bound by reading the matrix.
-    time = s.time(width, 3, 1.5 * m + 0.3 * product / min(width, s.points), product)
+    time = s.time(width, 3, 1.5 * m + 0.3 * product / min(width, s.points), product / 2)
     # The more rows there are for each free direction, the nearer some come to being dependent.
     steps, rows = 50 * max(1, m / max(n - equalities, 1)), m + equalities
     once = 0 if t.known else s.time(1, 200, 40 * rows * n, 6 * rows * n * min(rows, n)) / s.points
@@ -312,7 +312,8 @@ def _sweeps(s: Setting) -> Method:
         c.size * t.n if dense else 8 * t.map_entries(c) for c, dense in zip(t.constraints, rows, strict=True)
     )
     time = s.time(width, 20 + kernels, 14 * t.duals + products / 2)
-    # A gradient step is slowed by the condition of its map, and a Sublevel's projection is a solve of its own.
+    # A gradient step is slowed by the condition of its map, and a Sublevel's projection is a solve of its
+    # own.
     steps = (80 if all(exact) else 1000) * (1 + 20 * t.formulas)
     if not t.duals or (
         exact == [True] and len(t.constraints[0]) == 1
@@ -339,7 +340,8 @@ def _sweeps(s: Setting) -> Method:
             return Method(
                 "Newton–CG", _newton_cg, s.device.width(8 * in_hand, 128), numbers, time, steps, budget=100
             )
-    # Anderson needs a third of the steps where the sets act through few multipliers and may meet at any angle.
+    # Anderson needs a third of the steps where the sets act through few multipliers and may meet at any
+    # angle.
     few = all(
         flag and len(c) == 1 or c.size <= _FEW_DUALS for c, flag in zip(t.constraints, exact, strict=True)
     )
@@ -418,7 +420,10 @@ def derivative_uses_pieces(t: Structure) -> bool:
 
 
 def for_derivative(s: Setting) -> Method:
-    """The method whose scaling and factors serve that system. Douglas–Rachford's sets are their own pieces."""
+    """The method whose scaling and factors serve that system.
+
+    Douglas–Rachford's sets are their own pieces.
+    """
     if not derivative_uses_pieces(s.structure):
         return _sweeps(s)
     method = choose(Auto(), s, np.float64).method

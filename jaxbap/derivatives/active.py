@@ -1,8 +1,8 @@
 """Which constraints count as active for the derivative.
 
-One that holds with equality but has a zero dual is weakly active. If the duals are unique, that is a kink, and
-the constraint counts as inactive. But if its normal depends on those of others, another solver would have given
-it a dual, and it counts as active. Wherever the projection has a derivative, this gives it.
+One that holds with equality but has a zero dual is weakly active. If the duals are unique, that is a kink,
+and the constraint counts as inactive. But if its normal depends on those of others, another solver would have
+given it a dual, and it counts as active. Wherever the projection has a derivative, this gives it.
 """
 
 import jax.numpy as jnp
@@ -38,7 +38,8 @@ def _largest(block: Block, values: Array, slices: int) -> Array:
 def classified(system: System, x: Array, simplex: list[bool], slices: list[int], converged: Array) -> Duals:
     """Points z at which each projection has the Jacobian that counts. `system.z` holds the duals.
 
-    The signs of a `simplex` count as active wherever they hold with equality. `slices` are the axes of an `Each`.
+    The signs of a `simplex` count as active wherever they hold with equality. `slices` are the axes of an
+    `Each`.
     """
     blocks, images = system.blocks, system.apply(x)
     z = [
@@ -63,7 +64,7 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
     floor = jnp.stack(residuals).max() + jnp.finfo(x.dtype).eps * (1 if x.dtype == jnp.float64 else 0.1)
 
     def push(k: int, block: Block) -> Array:
-        """A normal of the weakly active constraints: the projection's second difference, which is small elsewhere."""
+        """A normal of the weakly active constraints, from the projection's second difference."""
         if block.role is Role.EQUALITIES:
             return jnp.zeros_like(z[k])
         reach = _SAFETY * (noises[k] + floor)
@@ -78,7 +79,10 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
     ]
 
     def promote(state: tuple[Duals, Array, Array]) -> tuple[Duals, Array, Array]:
-        """Try to release all that are still weak. Those that then contradict the others are in a dependency."""
+        """Try to release all that are still weak.
+
+        Those that then contradict the others are in a dependency.
+        """
         weak, _, rounds = state
         left = (direct if system.factor else iterative).inconsistency(tight, weak)
         still = [
@@ -89,7 +93,7 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
         return still, any_true(after != before) & any_true(after != 0) & converged, rounds + 1
 
     weak = [u * (not own) for u, own in zip(units, simplex, strict=True)]
-    start = weak, any_true(flatten([*weak, 0 * x], x.dtype) != 0) & converged, 0
+    start = weak, any_true(flatten([*weak, 0 * x], x.dtype) != 0) & converged, jnp.int32(0)
     weak = lax.while_loop(lambda state: any_in_batch(state[1]) & (state[2] < _MOST_ROUNDS), promote, start)[0]
     # A kink of a simplex or an ℓ₁ ball is left to its own projection. Other constraints are released.
     released = [

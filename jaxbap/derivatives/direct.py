@@ -1,7 +1,7 @@
 """The derivative's system by a factorisation, with iterative refinement.
 
-Each block is written as rows on which the second equation is L dx + c = E v, with the compliance E = τJ / K: 0 on
-an active row, and `INACTIVE` on one that is not.
+Each block is written as rows on which the second equation is L dx + c = E v, with the compliance E = τJ / K:
+0 on an active row, and `INACTIVE` on one that is not.
 """
 
 import functools
@@ -25,8 +25,8 @@ from jaxbap.problem.smooth import Quadrics
 from jaxbap.sets.smooth import times
 
 _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diagonalise
-# By the rounding of the data: the regularisation that makes dependent rows solvable, and the relative length of the
-# correction at which refinement ends. More would slow that down, and less magnify the data's rounding.
+# By the rounding of the data: the regularisation that makes dependent rows solvable, and the relative length
+# of the correction at which refinement ends. More would slow that down, and less magnify the data's rounding.
 _REGULARISATION, _SETTLED = {False: 1e-9, True: 1e-12}, {False: 1e-5, True: 1e-8}
 _REFINEMENTS = 200
 
@@ -214,10 +214,12 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
             b - sum(p.pull for p in parts) - times(H, s.dx) - adjoint(s.v) + folded(r),
             flatten([r[k] for k in order], dtype),
         )
-        dv = dict(zip(order, unflatten(flat, [r[k] for k in order]), strict=True))
+        of_rows = dict(zip(order, unflatten(flat, [r[k] for k in order]), strict=True))
         dv = live(
             [
-                dv[k] if k in dv else (blocks[k].apply(dx).ravel() - r[k]) / (parts[k].compliance + delta)
+                of_rows[k]
+                if k in of_rows
+                else (blocks[k].apply(dx).ravel() - r[k]) / (parts[k].compliance + delta)
                 for k in range(len(r))
             ]
         )

@@ -1,13 +1,14 @@
 """Implicit derivatives: of the solution, whatever loop found it.
 
-At the solution W(x − point) + linear + Lᵀy = 0 and Lx = P(z), where z = Lx + Ty for a positive diagonal T. For a
-soft set, P is the proximal map of its cost. Let J be the Jacobian of P at z, and K = I − J. Let −b, a and p be the
-tangents of the first equation, of Lx and of P(z) in the parameters alone. Then dx and the tangent u of z solve
+At the solution W(x − point) + linear + Lᵀy = 0 and Lx = P(z), where z = Lx + Ty for a positive diagonal T.
+For a soft set, P is the proximal map of its cost. Let J be the Jacobian of P at z, and K = I − J. Let −b, a
+and p be the tangents of the first equation, of Lx and of P(z) in the parameters alone. Then dx and the
+tangent u of z solve
 
     W dx + Lᵀ T⁻¹K u = b + LᵀT⁻¹p,      J u − L dx = a − p,      and T dy = K u − p.
 
-The system is singular where the duals are not unique, but dx is the same for every solution. All of this is in the
-user's units; `system` solves in the solvers'.
+The system is singular where the duals are not unique, but dx is the same for every solution. All of this is
+in the user's units; `system` solves in the solvers'.
 """
 
 import functools
@@ -49,7 +50,7 @@ def filled_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
 
 
 def as_solved(problem: Problem, solved: Solved) -> Problem:
-    """With huge entries clipped, and finite parameters, so that a zero cotangent adds zero to their gradients."""
+    """With huge entries clipped, and finite parameters, whose gradients a zero cotangent leaves zero."""
     huge = ~jnp.isnan(solved.clipped)
     linear = None if problem.linear is None else jnp.where(huge, 0, problem.linear)
     problem = replaced(

@@ -1,4 +1,4 @@
-"""The derivative's system by conjugate residuals, which need only products with each projection's Jacobian."""
+"""The derivative's system by conjugate residuals, from products with each projection's Jacobian."""
 
 import functools
 from collections.abc import Callable
@@ -121,7 +121,10 @@ def _iterated(
 
 
 def solve(system: System, b: Array, c: Duals, last: bool) -> tuple[Sides, Array]:
-    """The result, which is NaN if it is far off, and whether it can be trusted. If `last`, no direct solve follows."""
+    """The result, which is NaN if it is far off, and whether it can be trusted.
+
+    If `last`, no direct solve follows.
+    """
     most = min(200 + 50 * sum(block.size for block in system.blocks), 50_000)
     limit, accepted = most if last else _STEPS_BEFORE_DIRECT[system.accelerator], _ACCEPTED[b.dtype.name]
     result, found = _iterated(system, b, c, eliminated(system), _GOAL[b.dtype.name], limit)

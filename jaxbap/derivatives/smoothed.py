@@ -1,7 +1,8 @@
 """The smoothed derivative: that of the problem whose inequalities are the cost −μ Σ log(slack).
 
-Its solution is the point of the central path at μ. There the Lagrangian ½‖x − point‖² + ⟨linear, x⟩ + ⟨m, g(x)⟩
-has the gradient (0, −slack(m)), so the tangents of x and m solve the interior-point method's Newton system.
+Its solution is the point of the central path at μ. There the Lagrangian ½‖x − point‖² + ⟨linear, x⟩ + ⟨m,
+g(x)⟩ has the gradient (0, −slack(m)), so the tangents of x and m solve the interior-point method's Newton
+system.
 """
 
 import functools
@@ -103,7 +104,7 @@ def _for_each(fn: Callable[..., Any], structure: Structure, batch: Batch, target
         d, metric = coordinates.point_to_solver(view.point), scaling.metric
         d -= 0 if view.linear is None else metric.solve(metric.gradient(view.linear)) / coordinates.unit
         blocks = coordinates.blocks(float(np.finfo(view.layout.dtype).eps))[0]
-        problem = ScaledProblem(d, blocks, metric, *[None] * 8, rounding=0.0)  # type: ignore[arg-type]
+        problem = ScaledProblem(d, blocks, metric, *[None] * 8, 0.0)  # type: ignore[arg-type, call-arg]
         assert method.factor is not None
         solver = InteriorPoint(problem, scaling.factors, method.factor, target.accelerator)
         gains = [coordinates.gains()[k] for k in in_row_order(view.constraints)]
@@ -160,7 +161,8 @@ def smoothed_tangents(structure: Structure, problem: Problem, change: Problem, s
 
     rows = sum(c.size for c in view.constraints if c.role is not Role.SMOOTH) + structure.smooth
     room = 2 * (structure.n + 5 * rows + 2 * sum(c.size for c in view.constraints))
-    like = _Centre(x, *[np.zeros(rows, x.dtype)] * 2, ok, np.zeros(room, np.uint32))  # type: ignore[call-arg]
+    zeros = jnp.zeros(rows, x.dtype)
+    like = _Centre(x, zeros, zeros, ok, jnp.zeros(room, np.uint32))
     find = functools.partial(_for_each, functools.partial(_centre, room), structure)
     centre = deferred(find, (given, x, whole.split(duals), solved.smoothing, ok), like)
     at = select(ok, centre[:2], tree_map(jnp.zeros_like, centre[:2]))

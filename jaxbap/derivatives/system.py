@@ -2,8 +2,8 @@
 
     H dx + Lᵀv = b,      K (L dx + c) = τ J v.
 
-Rows and cones are solved by the interior-point method's factor. Other sets are iterated on, and factorised only
-if that fails. If no solve is accurate, the result is NaN.
+Rows and cones are solved by the interior-point method's factor. Other sets are iterated on, and factorised
+only if that fails. If no solve is accurate, the result is NaN.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,10 @@ class Linearisation(NamedTuple):
 def _for_each_chunk(
     structure: Structure, batch: Batch, target: Target, fn: Callable[[Batch, Method], Any]
 ) -> Any:
-    """The batch holds tuples that begin with the problem and the known scalings. `fn` gets its view and scaling."""
+    """The batch holds tuples that begin with the problem and the known scalings.
+
+    `fn` gets its view and scaling.
+    """
     where, (problem, known, *_) = setting(batch, structure, target), batch.first()
     method = for_derivative(where)
     preparation = Preparation.of(method, problem, target.widest)
@@ -71,7 +74,10 @@ def _step(block: Block, y: Array, size: Array, alone: bool) -> Array:
 
 
 def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisation:
-    """Decide which constraints count as active. The batch holds x, the duals, and whether they are a solution."""
+    """Decide which constraints count as active.
+
+    The batch holds x, the duals, and whether they are a solution.
+    """
 
     def chunk(points: Batch, method: Method) -> Linearisation:
         def one(data: Any) -> Linearisation:
@@ -141,10 +147,9 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
                 z.append(jnp.zeros_like(side) if rows.whitening is not None else u.reshape(block.shape))
                 tau.append(jnp.ones(len(block), t.dtype) if block.linear else t.reshape(len(block), -1)[:, 0])
                 sides.append(side.reshape(block.shape))
-            sides = select(
-                at.converged, (scaling.metric.gradient(b), sides), tree_map(jnp.zeros_like, (b, sides))
-            )
-            return coordinates, _system(coordinates, method, target)(z, tau), *sides
+            b, c = scaling.metric.gradient(b), sides
+            b, c = select(at.converged, (b, c), tree_map(jnp.zeros_like, (b, c)))
+            return coordinates, _system(coordinates, method, target)(z, tau), b, c
 
         def to_user(data: Any, found: Sides) -> Sides:
             coordinates = data[0]
@@ -158,11 +163,11 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
         if method.factor is not None:
             return systems.map(lambda data: to_user(data, direct.solve(*data[1:4])[0]))
         fits = direct.fits(systems.first()[1])
-        found, trusted = systems.map(lambda data: iterative.solve(*data[1:4], last=not fits))
+        found, trusted = systems.map(lambda data: iterative.solve(data[1], data[2], data[3], not fits))
         if fits:
 
             def factorised(few: Batch, state: tuple[Array, Sides]) -> tuple[Array, Sides]:
-                new, right = few.map(lambda data: direct.solve(*data[1:4], dtype=target.widest))
+                new, right = few.map(lambda data: direct.solve(data[1], data[2], data[3], target.widest))
                 return jnp.zeros_like(right), select(right, in_precision(new, found[0].dtype), state[1])
 
             needed = ~trusted & systems.map(lambda data: data[-1] & jnp.isfinite(length(data[2:4])))

@@ -83,12 +83,9 @@ def solve_many(
     time, sizes = plan.method.time, program.signature.sizes
     leaves = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array)]
     if (threads := thread_count(size, program)) > 1:
-        solve = functools.partial(
-            in_threads,
-            solve_part,
-            part=min(_bucket(part_size(size, time, threads, request.chunk_size), time, sizes), size),
-            threads=threads,
-        )
+        part = _bucket(part_size(size, time, threads, request.chunk_size), time, sizes)
+        part = min(part, size, request.chunk_size or size)
+        solve = functools.partial(in_threads, solve_part, part=part, threads=threads)
     elif (to := _bucket(size, time, sizes)) > size and all(len(a.devices()) == 1 for a in leaves):
         solve = functools.partial(_padded, solve_part, to=to, xp=np)  # on the host that compiles nothing
     else:

@@ -85,7 +85,8 @@ def _as_linear(linear: Any, layout: Layout) -> Any:
     shapes = tuple(map(point_shape, leaves))
     if (structure, shapes) != (layout.structure, layout.shapes) and shapes != (layout.seen.shape,):
         raise ValueError(
-            f"linear has the shapes {shapes} in {structure}, but the point has {layout.shapes} in {layout.structure}"
+            f"linear has the shapes {shapes} in {structure}, "
+            f"but the point has {layout.shapes} in {layout.structure}"
         )
     if is_complex(leaves) and not layout.is_complex:
         raise TypeError("linear is complex, but the point is real")
@@ -105,8 +106,8 @@ def _smoothable(structure: Structure, sets: Any) -> Structure:
     for c in structure.pieces:
         if c.role is Role.OTHER or c.form.penalty is not None:
             raise ValueError(
-                f"smoothing needs a barrier, and {describe(c.owners[0], sets[c.owners[0]])} has none. It takes "
-                "polyhedra, simplices, balls, ellipsoids, second-order cones and Sublevel, but no soft sets."
+                f"smoothing needs a barrier, and {describe(c.owners[0], sets[c.owners[0]])} has none. "
+                "It takes hard polyhedra, simplices, balls, ellipsoids, second-order cones and Sublevel."
             )
     if not structure.factorisable:
         raise ValueError(

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbap._jax.batch import Batch
@@ -50,7 +49,7 @@ def _solved(inputs: Inputs, smoothing: Any, request: Request) -> Result:
         jnp.zeros((), problem.point.dtype),
         jnp.int32(0),
     )
-    conflict = np.zeros(sum(map(len, problem.constraints)), bool)
+    conflict = jnp.zeros(sum(map(len, problem.constraints)), bool)
     like = Result(
         x,
         integer,

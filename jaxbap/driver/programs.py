@@ -51,15 +51,21 @@ class Program:
             most = np.asarray(-1 if call.options.max_steps is None else call.options.max_steps, np.int32)
             call = replaced(call, options=call.options._replace(max_steps=most))
         leaves, structure = jax.tree.flatten(call)
-        self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        # JAX remembers the conversion of a NumPy array by its identity, whatever the precision was.
+        fresh = (leaf.view() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
+        self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in fresh]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         types = tuple(a.shape if eqx.is_array(a) else type(a) for a in leaves)
-        self.signature = cached((structure, others, types), (), lambda: Signature(structure, others))
+        key: Any = structure, others, types
+        self.signature = cached(key, (), lambda: Signature(structure, others))
 
     def run(
         self, fn: Callable[..., Any], data: Any, request: Request, *options: Any, lazily: bool = True
     ) -> Any:
-        """`fn(data, call, request, *options)`. Auto seldom stalls, so it first tries a program with no fallback."""
+        """`fn(data, call, request, *options)`.
+
+        Auto seldom stalls, so it first tries a program with no fallback.
+        """
         compiled, signature = _eager if self.on_cpu else _traced, self.signature
         staged = isinstance(self.call.options.solver, Auto) and (self.plan.fallback or self.plan.search)
         if staged and lazily and self.eager and not signature.stalled:

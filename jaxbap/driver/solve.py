@@ -92,9 +92,9 @@ def solve_batch(request: Request, batch: Batch, target: Target) -> Result:
             ), passes + 1
 
         points = tasks.map(_first_pass, start)
-        return lax.while_loop(lambda c: any_true(c[0].going) & (c[1] < _MOST_PASSES), one_pass, (points, 0))[
-            0
-        ].progress
+        carry = points, jnp.int32(0)
+        end, _ = lax.while_loop(lambda c: any_true(c[0].going) & (c[1] < _MOST_PASSES), one_pass, carry)
+        return end.progress
 
     def solve_chunk(chunk: Batch) -> Result:
         tasks = chunk.derive(
@@ -220,10 +220,7 @@ def _fall_back(
         scaling_of = preparation.source(problem, shared, Known())
 
         def for_fallback(task: Task) -> Task:
-            scaling, task = (
-                scaling_of(task.problem),
-                in_precision(task._replace(view=None, scaling=None), preparation.dtype),
-            )  # type: ignore[arg-type]
+            scaling, task = scaling_of(task.problem), in_precision(task, preparation.dtype)
             return task._replace(view=preparation.view(task.problem, scaling), scaling=scaling)
 
         return for_fallback

@@ -154,11 +154,8 @@ class Task(NamedTuple):
             problem.empty.any(), problem.empty, squares > eps(squares) ** 0.6 * squares.max()
         )
         owners = np.concatenate([c.owners for c in self.view.constraints])
-        order = np.argsort(owners, kind="stable")  # a set has one or two pieces
-        first, last = (
-            order[np.searchsorted(owners[order], np.unique(owners), side) - k]
-            for k, side in enumerate(("left", "right"))
-        )  # type: ignore[call-overload]
+        first = np.unique(owners, return_index=True)[1]  # a set has one or two pieces
+        last = len(owners) - 1 - np.unique(owners[::-1], return_index=True)[1]
         return involved[first] | involved[last]
 
     def assess(
@@ -174,7 +171,7 @@ class Task(NamedTuple):
         """The outcome in the user's terms. Only if `full` does it have the violation and the lower bound."""
         converged, infeasible = outcome.status == Status.CONVERGED, outcome.status == Status.INFEASIBLE
         x = iterate = coordinates.point_to_user(outcome.x)
-        point, lifted = self.clipped(before.margin), 0
+        point, lifted = self.clipped(before.margin), jnp.zeros((), x.dtype)
         if self.entry_bounds is not None:  # x within the bounds on its entries, and the huge ones on theirs
             x = jnp.where(point != self.point, self.entry_bounds.held(self.point), x)
             x, lifted = (

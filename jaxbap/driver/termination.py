@@ -2,9 +2,9 @@
 
     ‖x − x*‖ ≤ atol + rtol · max(‖point‖, ‖x*‖),  likewise in ‖·‖_W,  and  dist(x, Cᵢ) ≤ atol + rtol · ‖x‖.
 
-The solvers' norm is the metric's, scaled to be no less than the Euclidean one. So one test of the error in that
-norm, against the Euclidean size of the point, serves for both. `has_converged` makes it after each few steps,
-and `accepted` checks the answer at its own scale.
+The solvers' norm is the metric's, scaled to be no less than the Euclidean one. So one test of the error in
+that norm, against the Euclidean size of the point, serves for both. `has_converged` makes it after each few
+steps, and `accepted` checks the answer at its own scale.
 """
 
 from typing import Any, NamedTuple
@@ -56,9 +56,9 @@ def has_converged(
 ) -> tuple[Array, Array]:
     """Whether the error is within the tolerance, and whether rounding rules out that it ever will be.
 
-    Unless the solver measures it, the error is estimated as κ · (residual + eps · scale). The condition number
-    κ is unknown, so the largest of its signs counts. The residual was `previous` an `interval` of steps ago.
-    `last` says that no fallback with more digits can follow.
+    Unless the solver measures it, the error is estimated as κ · (residual + eps · scale). The condition
+    number κ is unknown, so the largest of its signs counts. The residual was `previous` an `interval` of
+    steps ago. `last` says that no fallback with more digits can follow.
     """
     rounding, (scale, allowed) = eps(problem.d), problem.scales(now.moved)
     # Duals far longer than their sum: the sets meet at a thin angle, or only touch.
@@ -71,7 +71,7 @@ def has_converged(
         # The observed rate, of the last steps and of the whole run. A sudden drop waits for a second look.
         rate = (now.residual / previous) ** jnp.asarray(1 / interval, previous.dtype)
         by_rate = jnp.where((rate < 1) & (previous <= 1000 * allowed), 3 / (1 - rate), jnp.inf)
-        by_rate, by_steps = 0 if solver.superlinear else by_rate, steps / _STEPS_A_CONDITION
+        by_rate, by_steps = jnp.where(solver.superlinear, 0, by_rate), steps / _STEPS_A_CONDITION
         # A slow error can hide behind faster ones. As error² ≤ ‖y − y*‖ · residual, a residual of the
         # tolerance squared leaves it no room; less is asked only where the structure rules out thin angles.
         assumed = jnp.minimum(
@@ -127,7 +127,10 @@ def accepted(
     measure: bool,
     last: bool,
 ) -> Acceptance:
-    """Check a converged `x` at its own scale. The violation is only bounded, unless one asks to `measure` it."""
+    """Check a converged `x` at its own scale.
+
+    The violation is only bounded, unless one asks to `measure` it.
+    """
     tolerance, unit = problem.tolerance, coordinates.unit
     own, typical = length(x / unit), _typical_norm(point / unit)
     # An answer of zero has no scale of its own, so a typical entry of the point stands in.

@@ -33,7 +33,7 @@ def thread_count(size: int, program: Program) -> int:
 
 def part_size(size: int, time: float, threads: int, chunk_size: int | None) -> int:
     """For points that each take `time`."""
-    most = max(chunk_size or _MOST_WORK / time, _LEAST_WORK / time, 1 if chunk_size else 8)
+    most = chunk_size or max(_MOST_WORK / time, 8)
     return -(-size // (threads * math.ceil(size / (threads * most))))
 
 

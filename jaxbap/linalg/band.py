@@ -153,7 +153,7 @@ def factor(
     eliminated = opaque(~np.isin(np.arange(q), order.gone_border))
     indices = rows[lone], columns[lone], lone, shared, several, kept, gone, *_terms(order, kept, gone, p, q)
     i, j, lone, shared, several, kept, gone, nodes, target, first, second, weight = opaque(
-        list(map(np.int32, indices))
+        [np.asarray(a, np.int32) for a in indices]
     )
     a, B = values[lone], jnp.append(values[shared], 1)
     h = H.at[j].add(a**2 / e[i])

@@ -28,8 +28,11 @@ def added(A: Array, B: Array) -> Array:
     return A + B if A.ndim == B.ndim else jnp.add(*(jnp.diag(M) if M.ndim == 1 else M for M in (A, B)))
 
 
-def factor(A: Array, H: Array, e: Array, indefinite: bool = False) -> Solve:
-    """H is a matrix, or its diagonal. If some e are negative, H + Aᵀe⁻¹A must still be positive definite."""
+def factor(A: Array, H: Array, e: Array, indefinite: bool = False, gram: Array | None = None) -> Solve:
+    """H is a matrix, or its diagonal. `gram` is Aᵀe⁻¹A, if the caller has a quicker way to it.
+
+    If some e are negative, H + Aᵀe⁻¹A must still be positive definite.
+    """
     if H.ndim == 1 and len(A) <= len(H) and not indefinite:
         scaled = A / jnp.sqrt(H)
         by_rows = cholesky_solver(jnp.inner(scaled, scaled) + jnp.diag(e))
@@ -39,5 +42,5 @@ def factor(A: Array, H: Array, e: Array, indefinite: bool = False) -> Solve:
             return (rx - dy @ A) / H, dy
 
         return solve
-    by_variables = cholesky_solver(added(H, A.T @ (A / e[:, None])))
+    by_variables = cholesky_solver(added(H, A.T @ (A / e[:, None]) if gram is None else gram))
     return lambda rx, ry: (dx := by_variables(rx + ry / e @ A), (A @ dx - ry) / e)

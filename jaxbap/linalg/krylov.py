@@ -64,11 +64,8 @@ def conjugate_residuals(
     end = repeat(lambda s: any_in_batch(s.going) & (s.steps < limit), step, start, interval)
     r, noise = plus(b, -1, M(end.u)), rounding * length(end.u)
     honest = length(plus(r, -1, end.r)) + noise <= rounding**0.5 * size  # the recurrence has not drifted
-    return LeastSquares(
-        *tree_map(lambda leaf: leaf * unit, (end.u, r)),
-        (length(r) + noise) / nonzero(size),
-        end.singular & honest,
-    )
+    u, r_left = tree_map(lambda leaf: leaf * unit, (end.u, r))
+    return LeastSquares(u, r_left, (length(r) + noise) / nonzero(size), end.singular & honest)
 
 
 class _Descent(NamedTuple):

@@ -23,17 +23,20 @@ _STEP_COST = 2  # a step of a table costs as much as this many of its terms
 
 
 def _table(heads: np.ndarray, group: np.ndarray, terms: np.ndarray, zero: tuple[int, int]) -> np.ndarray:
-    """Rows of a head and equally many terms. `group` has each term's head, and `zero` is a term of padding."""
+    """Rows of a head and equally many terms.
+
+    `group` has each term's head, and `zero` is a term of padding.
+    """
     counts = np.bincount(group, minlength=len(heads))
     width = min((1, 2, 4, 8), key=lambda k: np.maximum(-(-counts // k), 1).sum() * (k + _STEP_COST))
     steps, order = np.maximum(-(-counts // width), 1), np.argsort(group, kind="stable")
-    padded = np.tile(np.uint32(zero), (steps.sum() * width, 1))
+    padded = np.tile(np.array(zero, np.uint32), (steps.sum() * width, 1))
     shift = (np.cumsum(steps) - steps) * width - (np.cumsum(counts) - counts)
     padded[np.arange(len(group)) + shift[group[order]]] = terms[order]
     return np.hstack([np.repeat(heads.astype(np.uint32), steps, 0), padded.reshape(-1, 2 * width)])
 
 
-def substitution(targets: np.ndarray, terms: np.ndarray, zero: tuple[int, int], sign: int = 1) -> np.ndarray:
+def _substitution(targets: np.ndarray, terms: np.ndarray, zero: tuple[int, int], sign: int = 1) -> np.ndarray:
     """The table for x[t] −= L[a] · x[b], with the targets in rising order, or for a negative sign falling."""
     heads, group = np.unique(sign * targets, return_inverse=True)
     return _table(sign * heads[:, None], group, terms, zero)
@@ -80,13 +83,17 @@ def tables(elimination: Elimination, rows: np.ndarray, columns: np.ndarray, posi
         order,
         place(np.append(rank[rows], rank), np.append(rank[columns], rank)),
         updates,
-        substitution(i[off], np.c_[off, j[off]], (zero, 0)),
-        substitution(j[off], np.c_[off, i[off]], (zero, 0), -1),
+        _substitution(i[off], np.c_[off, j[off]], (zero, 0)),
+        _substitution(j[off], np.c_[off, i[off]], (zero, 0), -1),
         L.indptr[:-1],
         zero + 1,
         end,
         int(signs.sum()),
     )
+
+
+def _indices(values: np.ndarray) -> Array:
+    return opaque(jnp.asarray(values, np.int32))
 
 
 def _row(v: Array, index: Array) -> Array:
@@ -108,20 +115,13 @@ def _run(table: Any, step: Callable[[Array, Any], Any], state: Any) -> Any:
     return lax.fori_loop(np.uint32(0), np.uint32(len(table)), lambda k, s: step(_row(table, k), s), state)
 
 
-def substitute(table: Any, L: Array, x: Array, source: Array | None = None) -> Array:
-    """Run a `substitution`, which reads `source` if there is one. The points are on the last axis."""
-
-    def step(row: Array, x: Array) -> Array:
-        return _put(x, row[0], _row(x, row[0]) - _products(L, x if source is None else source, row[1:]))
-
-    return _run(table, step, x)
+def _substitute(table: Any, L: Array, x: Array) -> Array:
+    """Run a `_substitution`. The points are on the last axis."""
+    return _run(table, lambda row, x: _put(x, row[0], _row(x, row[0]) - _products(L, x, row[1:])), x)
 
 
 def factor(t: Tables, values: Array, H: Array, e: Array) -> Solve:
     """For the system of `dense`, with a diagonal H and these `values` in A."""
-    order, rank, places, pivots = opaque(
-        [np.int32(a) for a in (t.order, np.argsort(t.order), t.places, t.pivots)]
-    )
     sparse, start = len(t.pivots), t.size - 1 - t.end**2
 
     def update(row: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -131,18 +131,18 @@ def factor(t: Tables, values: Array, H: Array, e: Array) -> Solve:
 
     def eliminate(given: Array) -> tuple[Array, Array, Array]:
         zeros = jnp.zeros((t.size, given.shape[1]), given.dtype)
-        LD = zeros.at[places].add(given, mode="promise_in_bounds", wrap_negative_indices=False)
+        LD = zeros.at[_indices(t.places)].add(given, mode="promise_in_bounds", wrap_negative_indices=False)
         LD, L = one_kernel(_run, t.updates, update, (LD, zeros))
-        return L, 1 / LD[pivots], LD[start:-1]
+        return L, 1 / LD[_indices(t.pivots)], LD[start:-1]
 
     L, reciprocals, end = side_by_side(eliminate, jnp.concatenate([values, H, -e]))
     solve_end = _dense_solver(end.reshape(t.end, t.end), t.sign)
 
     def forward(L: Array, r: Array) -> Array:
-        return one_kernel(substitute, t.forward, L, r[order])
+        return one_kernel(_substitute, t.forward, L, r[_indices(t.order)])
 
     def backward(L: Array, r: Array) -> Array:
-        return one_kernel(substitute, t.backward, L, r)[rank]
+        return one_kernel(_substitute, t.backward, L, r)[_indices(np.argsort(t.order))]
 
     def solve(rx: Array, ry: Array) -> tuple[Array, Array]:
         r = side_by_side(forward, L, jnp.append(rx, ry))

@@ -43,7 +43,7 @@ def narrow_order(graph: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
 
 
 class Elimination(NamedTuple):
-    """An order of a graph's nodes, of which the first are eliminated sparsely and the rest as a dense block."""
+    """An order of a graph's nodes. The first are eliminated sparsely, the rest as a dense block."""
 
     order: np.ndarray
     below: scipy.sparse.csr_array  # for each sparse column in that order, the nodes that it reaches
@@ -76,11 +76,13 @@ def _independent(graph: scipy.sparse.csr_array, candidates: np.ndarray, rank: np
 def minimum_degree(graph: scipy.sparse.csr_array, first: np.ndarray) -> Elimination | None:
     """Eliminate the nodes `first`, which are no neighbours, and then rounds of nodes of low degree.
 
-    None as soon as the factor is seen to pass the limits, which a library's ordering would tell only at its end.
+    None as soon as the factor is seen to pass the limits, which a library's ordering would tell only at its
+    end.
     """
     size, rng = graph.shape[0], np.random.default_rng(0)
     graph = (graph + graph.T + scipy.sparse.eye_array(size)).astype(bool).tocsr()
-    left, order, columns, updates = np.arange(size), [], [], 0
+    order: list[np.ndarray] = []
+    left, columns, updates = np.arange(size), [], 0
     while len(left):
         degrees = np.diff(graph.indptr).astype(np.int64) - 1
         low = np.flatnonzero(degrees <= np.quantile(degrees, _LOW_DEGREES))

@@ -1,4 +1,4 @@
-"""A positive definite block tridiagonal system by cyclic reduction, which takes a logarithm of its length in steps."""
+"""A positive definite block tridiagonal system by cyclic reduction, in logarithmically many steps."""
 
 from collections.abc import Callable
 

@@ -17,7 +17,9 @@ from jaxbap.problem.problem import Constraint, Duals, Problem, Role
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.problem.scaling import RowScaling, Scaling
 from jaxbap.sets.each import unsliced_core
-from jaxbap.sets.maps import Reshape, Sparse, apply, dense_matrix
+from jaxbap.sets.maps import Reshape, apply, dense_matrix
+
+_LONG_CONE, _MOST_GRAM_ENTRIES = 8, 2**22
 
 
 class Factor(NamedTuple):
@@ -70,12 +72,18 @@ class Spectral(NamedTuple):
         return jnp.hstack([u, (plus + minus)[:, None]])
 
 
+def has_long_cones(count: int, entries: int, n: int) -> bool:
+    """Whether a weighted sum of the cones' Gram matrices fits, and beats a product of their rows."""
+    return 0 < _LONG_CONE * count <= entries and count * n**2 <= _MOST_GRAM_ENTRIES
+
+
 class Conic(eqx.Module):
     """Vectors over the constraints are flat: the bounds if there are any, inequalities, equalities, cones."""
 
     blocks: tuple[Block, ...]
     values: Array  # from `with_rows`
     bounds: EntryBounds | None
+    grams: list[Array] | None  # LᵀL for each cone, if a dense factor gains by them
     factor: Factor = eqx.field(static=True)
 
     def __init__(self, blocks: tuple[Block, ...], values: Array, factor: Factor) -> None:
@@ -88,16 +96,13 @@ class Conic(eqx.Module):
 
         self.blocks, self.values, self.factor = blocks, values, factor
         self.bounds = EntryBounds.merged(list(map(singletons, blocks)), blocks[0].dimension)
+        count, n = sum(len(v) for v in self.cone_offsets()), blocks[0].dimension
+        worthwhile = factor.pattern is None and has_long_cones(count, self.count(Role.CONES), n)
+        self.grams = [L.mT @ L for L in self._cone_matrices()] if worthwhile else None
 
-    @property
-    def A(self) -> Any:
-        if (pattern := self.factor.pattern) is None:
-            return self.values
-        return Sparse(
-            self.values,
-            *opaque([a[: pattern.entries] for a in (pattern.rows, pattern.columns)]),
-            pattern.shape,
-        )
+    def _cone_matrices(self) -> list[Array]:
+        like = [np.broadcast_to(0, (*v.shape, self.values.shape[1])) for v in self.cone_offsets()]
+        return unflatten(self.values[len(self.values) - self.count(Role.CONES) :].ravel(), like)
 
     def having(self, *roles: Role) -> list[Block]:
         return [block for role in roles for block in self.blocks if block.role is role]
@@ -110,18 +115,33 @@ class Conic(eqx.Module):
     def _flat(self, bounds: Any, parts: Sequence[Array]) -> Array:
         return flatten([*([] if self.bounds is None else [bounds]), *parts], self.values.dtype)
 
+    def rows(self, x: Array) -> Array:
+        """Ax. Sparse rows keep their sets' own maps, which are mostly quicker than a gather."""
+        if self.factor.pattern is None:
+            return self.values @ x
+        return flatten([self.blocks[k].apply(x) for k in in_row_order(self.blocks)], x.dtype)
+
+    def combined(self, y: Array) -> Array:
+        """Aᵀy."""
+        if self.factor.pattern is None:
+            return y @ self.values
+        blocks = [self.blocks[k] for k in in_row_order(self.blocks)]
+        return sum(
+            map(Block.adjoint, blocks, unflatten(y, blocks)), jnp.zeros(self.blocks[0].dimension, y.dtype)
+        )
+
     def apply(self, x: Array) -> Array:
-        return self._flat(x, [self.A @ x])
+        return self._flat(x, [self.rows(x)])
 
     def adjoint(self, y: Array) -> Array:
-        rows = y[self.count(Role.BOUNDS) :]
-        normal = rows @ self.A if self.factor.pattern is None else self.A.T @ rows
+        normal = self.combined(y[self.count(Role.BOUNDS) :])
         return normal if self.bounds is None else normal + y[: len(normal)]
 
     def intervals(self) -> tuple[Array, Array]:
         """The lower and upper ends for all but the cones."""
-        rows, (_, lower, upper) = self.having(Role.INEQUALITIES, Role.EQUALITIES), self.bounds or (None,) * 3
-        lower = None if self.bounds is None else jnp.minimum(lower, upper)  # see `crossed`
+        rows, bounds = self.having(Role.INEQUALITIES, Role.EQUALITIES), self.bounds
+        upper = bounds and bounds.upper
+        lower = bounds and jnp.minimum(bounds.lower, bounds.upper)  # see `crossed`
         return self._flat(lower, [b.set.lower for b in rows]), self._flat(upper, [b.set.upper for b in rows])
 
     def penalties(self, squared: bool) -> Array | None:
@@ -188,14 +208,15 @@ class Conic(eqx.Module):
         parts = compliance[:linear], *own, *extra, compliance[linear:]
         E = flatten(parts, H.dtype)
         if pattern is None:
-            images = unflatten(
-                self.values[linear:].ravel(), [np.broadcast_to(0, (*a.shape, len(H))) for a in own]
-            )
-            rows = [
-                jnp.einsum("sck,ckn->scn", v, L).reshape(-1, len(H))
-                for v, L in zip(vectors, images, strict=True)
-            ]
-            solve = dense.factor(jnp.concatenate([self.values, *rows, *smooth]), H, E, indefinite=bool(cones))
+            pairs = zip(vectors, self._cone_matrices(), strict=True)
+            rows = [jnp.sum(v[..., None] * L, 2).reshape(-1, len(H)) for v, L in pairs]
+            gram = None
+            if self.grams is not None:
+                few = jnp.concatenate([self.values[:linear], *rows, *smooth])
+                gram = few.T @ (few / flatten([parts[0], *extra, parts[-1]], H.dtype)[:, None])
+                for w, grams in zip(weights, self.grams, strict=True):
+                    gram += jnp.tensordot(w.rest, grams, 1)
+            solve = dense.factor(jnp.concatenate([self.values, *rows, *smooth]), H, E, bool(cones), gram)
         else:
             terms = [pattern.terms[k].rows for k in cones]
             entries = unflatten(self.values[len(self.values) - sum(map(len, terms)) :], terms)

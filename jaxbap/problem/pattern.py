@@ -60,7 +60,7 @@ def _probed(fn: Function, shape: tuple[int, ...], colours: int, weights: Array) 
 
 
 def _function_entries(fn: Function, shape: tuple[int, ...], image: tuple[int, ...]) -> _Stage:
-    """If no two entries of a row have the same colour, two products a colour show their values and columns."""
+    """If a row's entries differ in colour, two products a colour show their values and columns."""
     n, rng = math.prod(shape), np.random.default_rng(0)
     for colours in dict.fromkeys(
         min(k, n) for k in _COLOURS if k * max(n, math.prod(image)) <= _MOST_ENTRIES
@@ -186,7 +186,8 @@ class Terms(NamedTuple):
             return rows + member * math.prod(image), columns, np.full(len(rows), member), places
 
         parts = [composed(*member) for member in enumerate(members)]
-        return cls(*jax.tree.map(lambda *arrays: np.concatenate(arrays).astype(np.int32), *parts), colours)
+        rows, columns, owners, places = jax.tree.map(lambda *a: np.concatenate(a).astype(np.int32), *parts)
+        return cls(rows, columns, owners, places, colours)
 
     def values(self, c: Constraint, x: Array) -> Array:
         """For the constraint on arrays like x."""
@@ -212,7 +213,7 @@ def in_row_order(items: Sequence[Any]) -> list[int]:
 
 
 class Pattern:
-    """That of the matrix A of rows, and of the KKT system's: A, two rows for each cone, and the smooth rows."""
+    """That of the rows A, and of the KKT system's: A, two rows for each cone, and the smooth rows."""
 
     def __init__(
         self, terms: dict[int, Terms], constraints: Sequence[Constraint], smooth: int, n: int

@@ -107,7 +107,8 @@ class ScaledProblem(eqx.Module):
     def violation(self, x: Array) -> Array:
         """The largest distance from x to a hard set, or to a row of one.
 
-        Behind a map it is the distance to the supporting halfspace, ‖gap‖² / ‖Lᵀgap‖ for the gap in the image.
+        Behind a map it is the distance to the supporting halfspace, ‖gap‖² / ‖Lᵀgap‖ for the gap in the
+        image.
         """
 
         def largest(block: Block) -> Array:

@@ -197,7 +197,10 @@ def _pattern(structure: Structure, stacks: tuple[Stack, ...]) -> Pattern | None:
     }
 
     def member_maps(c: Constraint, k: int) -> Maps:
-        """With the indices and the functions' constants of member k. The maps hold a set's `_matrices` in order."""
+        """With the indices and the functions' constants of member k.
+
+        The maps hold a set's `_matrices` in order.
+        """
         leaves = iter(given[c.owners])
 
         def of_stage(stage: Map) -> Map:
@@ -230,8 +233,8 @@ def sparsified(stack: Stack) -> Stack:
     def converted(convex_set: Any) -> Any:
         if isinstance(convex_set, Wrapper):
             convex_set = replaced(convex_set, set=converted(convex_set.set))
-        A = convex_set.A if isinstance(convex_set, Preimage | Affine | Halfspaces | Polyhedron) else None
-        values = A.value if is_per_point(A) else A
+        A: Any = convex_set.A if isinstance(convex_set, Preimage | Affine | Halfspaces | Polyhedron) else None
+        values: Any = A.value if is_per_point(A) else A
         if not eqx.is_array(values) or not is_readable(values) or not values.size:
             return convex_set
         lead = is_per_point(A) + (len(stack) > 1)
@@ -241,18 +244,13 @@ def sparsified(stack: Stack) -> Stack:
         sample = values[(0,) * lead][:: 1 + values.shape[-2] // 16, :4096]
         if np.count_nonzero(sample) > 2 * _MOST_DENSITY * sample.size:
             return convex_set
-        rows, columns = np.int32(np.nonzero((values != 0).any(tuple(range(lead)))))
+        rows, columns = np.nonzero((values != 0).any(tuple(range(lead))))
         if len(rows) > _MOST_DENSITY / 2 * math.prod(values.shape[lead:]):
             return convex_set
-        data = values[..., rows, columns]
-        rows, columns = (
-            np.broadcast_to(a, (len(stack),) * (len(stack) > 1) + a.shape) for a in (rows, columns)
-        )
-        return replaced(
-            convex_set,
-            A=Sparse(
-                replaced(A, value=data) if is_per_point(A) else data, rows, columns, values.shape[lead:]
-            ),
-        )
+        data: Any = values[..., rows, columns]
+        data = replaced(A, value=data) if is_per_point(A) else data
+        shape = (len(stack),) * (len(stack) > 1) + rows.shape
+        indices: Any = [np.broadcast_to(a.astype(np.int32), shape) for a in (rows, columns)]
+        return replaced(convex_set, A=Sparse(data, indices[0], indices[1], values.shape[lead:]))
 
     return replaced(stack, set=converted(stack.set))

@@ -58,14 +58,15 @@ class Vertex(NamedTuple):
     ray: Array  # zero, or if the rows contradict each other, multipliers that show it
     error: Array  # the length of the last correction to x; infinite unless the search has ended
     overlooked: Array  # the largest violation that was
-    pivots: Array
+    pivots: Any
 
 
 class _Basis(NamedTuple):
     """Each active row has a slot, and each slot a row of M.
 
-    At the free slots those rows span the active rows' null space, and are orthonormal in H. At the used ones they
-    are the active rows' pseudo-inverse. So M a holds both a's part outside their span and its coefficients in it.
+    At the free slots those rows span the active rows' null space, and are orthonormal in H. At the used ones
+    they are the active rows' pseudo-inverse. So M a holds both a's part outside their span and its
+    coefficients in it.
     """
 
     M: Array
@@ -79,7 +80,10 @@ _ADD, _DROP, _SATURATE, _SKIP, _OPTIMAL, _INFEASIBLE = range(6)
 
 
 class _Pivot(NamedTuple):
-    """The next one. It is chosen in one pass of the loop and made in the next, so that XLA chooses it only once."""
+    """The next one.
+
+    It is chosen in one pass of the loop and made in the next, so that XLA chooses it only once.
+    """
 
     kind: Array
     row: Array  # the violated row that is being added

@@ -31,7 +31,7 @@ from jaxbap.sets.secular import onto_diagonal, onto_ellipsoid
 
 
 class Quadric(BuiltIn):
-    """A set {x : vᵀQv ≤ level²} with v = x − center: one smooth inequality, or a slice of a second-order cone."""
+    """{x : vᵀQv ≤ level²} with v = x − center: a smooth inequality, or a slice of a second-order cone."""
 
     _has_pieces: ClassVar = True
 
@@ -61,8 +61,8 @@ class Quadric(BuiltIn):
             y = (
                 y / nonzero(F.factors)
                 if isinstance(F, Scale)
-                else one_by_one(jnp.linalg.pinv, F.A) @ y.ravel()
-            )  # type: ignore[attr-defined]
+                else one_by_one(jnp.linalg.pinv, F.A) @ y.ravel()  # type: ignore[attr-defined]
+            )
         return (jnp.append(y, -norm(y)),)
 
 

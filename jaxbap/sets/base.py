@@ -49,7 +49,7 @@ class Form(NamedTuple):
     """A set as {x : maps(x) + offset in core}, where `core` has a direct projection."""
 
     maps: Maps
-    core: "ConvexSet"
+    core: Any  # a `ConvexSet` with a direct projection
     offset: Array | None = None
     equality: bool = False  # whether `core` is a single point whatever the parameters' values
     dual_depth: int = 0  # the user sees the dual in the image of this many maps
@@ -108,7 +108,10 @@ class ConvexSet(eqx.Module):
         return 0.0
 
     def _gain(self, rows: Array) -> Array:
-        """What to divide Lx by, given the lengths of L's rows. Unless it is one number, `_project` takes weights."""
+        """What to divide Lx by, given the lengths of L's rows.
+
+        Unless it is one number, `_project` takes weights.
+        """
         return jnp.max(rows, initial=0)
 
     def _form(self, x: Array) -> Form:
@@ -129,7 +132,10 @@ class ConvexSet(eqx.Module):
         return self
 
     def _valid(self) -> Array:
-        """Whether the parameters keep their rules. A matrix is checked by the lengths of its rows, in no extra pass."""
+        """Whether the parameters keep their rules.
+
+        A matrix is checked by the lengths of its rows, in no extra pass.
+        """
         rules = [rule for rule in self._rules if rule.fields != ("A",)]
         holds = [~any_true(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in rules]
         return jnp.all(jnp.array(holds, bool))

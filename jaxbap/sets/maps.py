@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import equinox as eqx
 import jax
@@ -213,7 +213,7 @@ def apply(maps: Maps, x: Array) -> Array:
     return x
 
 
-def is_dense(stage: Map) -> bool:
+def is_dense(stage: Map) -> TypeGuard[Matrix]:
     return isinstance(stage, Matrix) and not isinstance(stage.A, Sparse)
 
 

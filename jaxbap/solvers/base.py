@@ -93,7 +93,7 @@ class Solver(eqx.Module):
         return 0
 
     def assumed_condition(self, problem: ScaledProblem) -> Any:
-        """The largest condition number that the termination test allows for without having seen a sign of it."""
+        """The largest condition number that the termination test allows for unseen."""
         return 100 if all(block.fixed_normals for block in problem.blocks) else 1e6
 
     @property

@@ -40,8 +40,8 @@ def sweep(
 ) -> tuple[State, Array, Any]:
     """Lines 2 to 7. Returns the state, each member's δ*(yᵢ, Cᵢ), and the hook's carry.
 
-    Where `lipschitz_constants` has the squared norm of a block, its members take one gradient step together, in place of a
-    scan.
+    Where `lipschitz_constants` has the squared norm of a block, its members take one gradient step together,
+    in place of a scan.
     """
     duals, offsets, changes, first = [], [], [], 0
     for block, u, lipschitz in zip(problem.blocks, y, lipschitz_constants or [None] * len(y), strict=True):
