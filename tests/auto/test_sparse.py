@@ -13,7 +13,7 @@ import jaxbap as bap
 from benchmarks.maros_meszaros import NAMES, load
 from benchmarks.models import error
 from benchmarks.workloads import convex_fit, mpc
-from jaxbap.linalg import band
+from jaxbap.linalg.ordering import minimum_degree
 from tests.helpers import by_daqp, full
 
 
@@ -92,7 +92,7 @@ def test_a_long_horizon_given_as_a_dense_matrix():
 def test_a_pattern_is_analysed_once_whatever_its_values(monkeypatch):
     calls, pattern = [], np.diff(np.eye(77), axis=0)
     monkeypatch.setattr(
-        "jaxbap.engine.sparsity.analyse", lambda *given: calls.append(1) or band.analyse(*given)
+        "jaxbap.problem.pattern.minimum_degree", lambda *given: calls.append(1) or minimum_degree(*given)
     )
     for scale in (1, 2):
         jax.eval_shape(
@@ -104,5 +104,5 @@ def test_a_pattern_is_analysed_once_whatever_its_values(monkeypatch):
 def test_a_failure_says_when_the_factor_was_too_large():
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((20_000, 30_000), density=2e-4, rng=rng)
-    with pytest.raises(bap.ProjectionError, match="MAX_STEPS.*first-order steps only.*8,388,608 entries"):
+    with pytest.raises(bap.ProjectionError, match="MAX_STEPS.*first-order steps only.*16,777,216 updates"):
         bap.project(rng.normal(size=30_000), bap.Halfspaces(A, 0), max_steps=5)
