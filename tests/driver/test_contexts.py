@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxbap as bap
-from jaxbap.engine.programs import Program
+from jaxbap.driver.programs import Program
 from tests.helpers import SOLVERS, full
 
 POINTS = np.float32([[0.9, 0.4, 0.1], [0, 0.3, 2]])
@@ -133,11 +133,11 @@ def test_an_interrupt_stops_a_threaded_batch_within_a_chunk(monkeypatch):
         bap.project_batch(points, SETS[0], chunk_size=2000), points.clip(0, 0.5), atol=1e-9
     )
 
-    def interrupted(program, fn, inputs, *options):
+    def interrupted(program, fn, inputs, *options, **keywords):
         sizes.append(len(inputs[0][0]))
         if len(sizes) == 3:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        return solve(program, fn, inputs, *options)
+        return solve(program, fn, inputs, *options, **keywords)
 
     monkeypatch.setattr(Program, "run", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -149,3 +149,19 @@ def test_an_interrupt_stops_a_threaded_batch_within_a_chunk(monkeypatch):
         gc.enable()
         signal.signal(signal.SIGINT, handler)
     assert max(sizes) <= 2000 and sum(sizes) < len(points) / 4
+
+
+@pytest.mark.parametrize("name", ["auto", full("dykstra")])
+@pytest.mark.parametrize(
+    "transform", [jax.jit, full(lambda fn: jax.jit(lambda b: jax.jvp(fn, (b,), (b,))[0]))]
+)
+def test_no_trace_leaks(name, transform):
+    def project(total):
+        return bap.project(POINTS[0], [SETS[0], bap.Hyperplane(np.ones(3), total)], SOLVERS[name])
+
+    gc.freeze()  # the check searches all objects at the end of each trace, which would take minutes
+    try:
+        with jax.checking_leaks():
+            np.testing.assert_allclose(transform(project)(1.0), EXACT[0], atol=2e-4)
+    finally:
+        gc.unfreeze()
