@@ -89,7 +89,7 @@ def _why_not_converged(unattainable: bool, steps: int, call: Call | None) -> str
             "meet at a thin angle or barely at all, or the answer is tiny beside the point or a centre. "
             f"Loosen rtol{' or use Auto()' * own}.{precision}"
         )
-    text, t = f"the {steps} steps ran out. Raise max_steps, or loosen rtol.", call.structure
+    text, t = f"at step {steps}, the steps ran out. Raise max_steps, or loosen rtol.", call.structure
     if own:
         return f"{text} Auto() needs fewer.{precision}"
     if not t.count(Role.OTHER) and not t.factorisable:

@@ -51,7 +51,7 @@ class Solution(eqx.Module):
 
     @property
     def duals(self) -> list[Any]:
-        """One for each set, with x = point − Σ yᵢ.
+        """One for each set, with W (point − x) = linear + Σ yᵢ for the metric W. They have derivatives.
 
         A linear set's is one multiplier a row (yᵢ = Aᵀλ), a `Preimage`'s lies in the image of its A, and
         any other is yᵢ, shaped like the point.

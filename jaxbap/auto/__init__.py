@@ -1,1 +1,1 @@
-"""What `Auto` chooses among, and the table by which it chooses."""
+"""What `Auto` chooses among, and the costs by which it chooses."""

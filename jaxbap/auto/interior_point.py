@@ -26,6 +26,7 @@ from jaxbap.problem.problem import Duals, Role
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.problem.smooth import Expansion, Quadrics, SmoothBlock
 from jaxbap.sets.balls import Quadric
+from jaxbap.sets.smooth import times
 from jaxbap.solvers.base import Residuals, Solver, State
 
 # The dual regularisation δ, by precision, which keeps the factor accurate even if rows depend on each other.
@@ -211,8 +212,13 @@ class InteriorPoint(Solver):
         v, n, paired, equal = state.variables, self.conic.count(Role.BOUNDS), self.paired, self.equal
         s, lam, y, delta = v.s, v.multipliers, self._y(v), _REGULARISATION[v.x.dtype.name]
         values, unmet_rows, images, expansions = self._values(v.x, state.anchors, y)
-        rows, (linear, *of_smooth) = [e.rows for e in expansions], self._of_smooth(y)
-        normal = self.conic.adjoint(linear) + sum(u @ G for u, G in zip(of_smooth, rows, strict=True))
+        rows = [e.rows for e in expansions]
+
+        def adjoint(y: Array) -> Array:
+            linear, *of_smooth = self._of_smooth(y)
+            return self.conic.adjoint(linear) + sum(u @ G for u, G in zip(of_smooth, rows, strict=True))
+
+        normal = adjoint(y)
         rx = problem.metric.times(problem.d - v.x) - normal - sum(e.pull for e in expansions)
         unmet = _both(values - self.compliance * v.pinned) - self.ends - self.compliance * lam[:2]
 
@@ -247,7 +253,13 @@ class InteriorPoint(Solver):
             )
             return _Variables(dx, ds, dlam, equal * dy, dnu, cone_ds, [-u for u in dnormals])
 
-        return _System(newton, solve, expansions, normal, W)
+        def refined(rx: Array, ry: Array) -> tuple[Array, Array]:
+            """Weights of 1 / δ leave few digits in the first equation. A second solve doubles them."""
+            dx, dy = solve(rx, ry)
+            more = solve(rx - times(H, dx) - adjoint(jnp.pad(dy, (n, 0))), jnp.zeros_like(ry))
+            return dx + more[0], dy + more[1]
+
+        return _System(newton, refined, expansions, normal, W)
 
     def _longest(self, v: _Variables, step: _Variables) -> Array:
         rates = jnp.maximum(-step.s / v.s, -step.multipliers / nonzero(v.multipliers)).max(initial=eps(v.x))

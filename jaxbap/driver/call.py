@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxbap._jax.deferred import packed
 from jaxbap._jax.devices import at_once, with_automatic_axes
+from jaxbap._jax.modes import unseen
 from jaxbap._jax.platforms import QUICK_COMPILATION, expects_accelerator, is_eager
 from jaxbap.auto.prepare import Known, Preparation
 from jaxbap.auto.select import ACCELERATOR, CPU, Plan, Setting, choose, for_derivative
@@ -204,7 +205,7 @@ def planned(call: Call, points: Any, data: Any) -> Call:
     def compute(preparation: Preparation) -> Any:
         stacks = tree_map(stand_in, call.stacks, is_leaf=is_per_point)
         with jax.enable_x64(True):
-            return at_once(_scaling, preparation, stacks, call.metric, call.layout, pack)
+            return at_once(_scaling, preparation, *unseen((stacks, call.metric)), call.layout, pack)
 
     worthwhile = (plan.method for plan in plans if entries >= _LEAST_PREPARED or not plan.method.factor)
     preparations = tuple(

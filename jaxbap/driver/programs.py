@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxbap._jax.modes import unseen
 from jaxbap._jax.platforms import QUICK_COMPILATION, expects_accelerator, is_eager
 from jaxbap.auto.select import Plan
 from jaxbap.cache import cached
@@ -51,9 +52,7 @@ class Program:
             most = np.asarray(-1 if call.options.max_steps is None else call.options.max_steps, np.int32)
             call = replaced(call, options=call.options._replace(max_steps=most))
         leaves, structure = jax.tree.flatten(call)
-        # JAX remembers the conversion of a NumPy array by its identity, whatever the precision was.
-        fresh = (leaf.view() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
-        self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in fresh]
+        self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in unseen(leaves)]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         types = tuple(a.shape if eqx.is_array(a) else type(a) for a in leaves)
         key: Any = structure, others, types

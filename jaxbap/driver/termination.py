@@ -24,6 +24,7 @@ _LEAST_CONDITION = 4  # even sets at right angles leave an error of a few residu
 _STEPS_A_CONDITION = 20  # a run that gains all its digits takes about this many steps per unit of condition
 _MOST_SCALE = 100  # the tolerance counts the point's norm up to this many times the answer's
 _TYPICAL_SCALE = 10  # or, where no more digits are to be had, this many times that of its typical entries
+_ATTAINABLE = 1e-11  # of the point's norm: an error that float64 can be relied on to reach
 _ZERO_SUPPORT = 1e-14  # of ‖y‖‖d‖: a support below this is 0 to the rounding of float64
 
 
@@ -154,7 +155,10 @@ def accepted(
         violation = lax.cond(any_in_batch(doubtful), measured, lambda: violation)
     outside = ~(violation <= tolerance.at(own))
 
-    deserved = jnp.maximum(_MOST_SCALE * own, _TYPICAL_SCALE * typical * last)
+    least = _TYPICAL_SCALE * typical * last
+    if eps(x) < problem.rounding:  # the arithmetic has more digits than the data
+        least = jnp.minimum(least, _ATTAINABLE * problem.point_norm / nonzero(tolerance.rtol))
+    deserved = jnp.maximum(_MOST_SCALE * own, least)
     too_loose = (tolerance.at(problem.tolerance_scale) > tolerance.at(deserved) + tolerance.atol) & ~direct
     tighter = jnp.where(too_loose, deserved / 2, jnp.where(outside, problem.tolerance_scale / 10, jnp.inf))
     unattainable = outside & (direct | (10 * problem.tolerance_scale < own))

@@ -22,12 +22,14 @@ def _cholesky(A: Array) -> Array:
 
 
 def _written_out(A: Array) -> Array:
-    """`inverse_cholesky` by Gram and Schmidt's method in the inner product of A, entry by entry."""
-    n, W = len(A), []  # type: ignore[var-annotated]
+    """`inverse_cholesky`, entry by entry."""
+    n, L, W = len(A), [], []  # type: ignore[var-annotated]
     for i in range(n):
-        shares = [sum(w[k] * A[k, i] for k in range(j + 1)) for j, w in enumerate(W)]
-        scale = lax.rsqrt(A[i, i] - sum(share**2 for share in shares))
-        W.append([-scale * sum(shares[j] * W[j][k] for j in range(k, i)) for k in range(i)] + [scale])
+        L.append([])
+        for j in range(i):
+            L[i].append((A[j, i] - sum(L[i][k] * L[j][k] for k in range(j))) * W[j][j])
+        scale = lax.rsqrt(A[i, i] - sum(entry**2 for entry in L[i]))
+        W.append([-scale * sum(L[i][j] * W[j][k] for j in range(k, i)) for k in range(i)] + [scale])
     return jnp.array([row + [0] * (n - len(row)) for row in W], A.dtype).reshape(n, n)
 
 

@@ -11,8 +11,6 @@ from jax import Array
 from jaxbap.numerics import dot, eps, map_stacked, nonzero
 from jaxbap.problem.block import Block, Rescaled
 
-_LEAST_WIDTH = 1e-2  # of the problem's size
-
 
 class Expansion(NamedTuple):
     """To second order. H is the Hessian of multipliers · f, or its diagonal."""
@@ -66,7 +64,7 @@ class SmoothBlock(eqx.Module):
 
 
 class Quadrics(SmoothBlock):
-    """f = (vᵀQv − level²) / (2 · width) for each member, with v = Lx − center.
+    """For each member, with r² = vᵀQv and v = Lx − center: f = r − level outside, and a parabola inside.
 
     Q's largest diagonal entry is 1, so that f is about the distance from the boundary.
     """
@@ -74,7 +72,6 @@ class Quadrics(SmoothBlock):
     Q: Array  # matrices, or diagonals
     center: Array
     level: Array
-    width: Array  # the level, unless that is so small that f would be huge
     hessians: Array  # LᵀQL, or its diagonal
 
     def __init__(self, block: Block) -> None:
@@ -90,7 +87,6 @@ class Quadrics(SmoothBlock):
         self.block = block
         self.Q, self.center, level = map_stacked(scaled, len(block), block.set, zeros)
         self.level = level.clip(eps(level) ** 0.75, eps(level) ** -2)  # a radius may be 0 or infinite
-        self.width = jnp.maximum(self.level, _LEAST_WIDTH)
         if self.Q.ndim == 2 and not block.mixes:
             self.hessians = block.normals(self.Q.reshape(block.shape))
         else:
@@ -109,20 +105,22 @@ class Quadrics(SmoothBlock):
             self.block.shape
         )
 
-    def _at(self, x: Array) -> tuple[Array, Array]:
-        """f, and its gradient in Lx."""
+    def _at(self, x: Array) -> tuple[Array, Array, Array]:
+        """f, its gradient in Lx, and the reciprocal of its curvature."""
         v = self.block.apply(x) - self.center.reshape(self.block.shape)
-        gradient = self.times_Q(v) * self.block.spread(1 / self.width)
-        return (self.block.by_member(v * gradient) - self.level**2 / self.width) / 2, gradient
+        Qv = self.times_Q(v)
+        squares = self.block.by_member(v * Qv)
+        radius = jnp.sqrt(jnp.maximum(squares, self.level**2))
+        f = radius - self.level + jnp.minimum(squares - self.level**2, 0) / (2 * self.level)
+        return f, Qv * self.block.spread(1 / radius), radius
 
     def expansion(self, x: Array, anchor: None, multipliers: Array) -> Expansion:
-        f, gradient = self._at(x)
-        return Expansion(
-            f, self.block.normals(gradient), jnp.tensordot(multipliers / self.width, self.hessians, 1)
-        )
+        """Outside, H curves along the gradient too. That changes only the multiplier of a step."""
+        f, gradient, radius = self._at(x)
+        return Expansion(f, self.block.normals(gradient), jnp.tensordot(multipliers / radius, self.hessians, 1))
 
     def tangent(self, x: Array, anchor: None, multipliers: Array) -> tuple[Array, Array]:
-        f, gradient = self._at(x)
+        f, gradient, _ = self._at(x)
         y = self.block.spread(multipliers) * gradient
         return y, dot(y, self.block.apply(x)) - dot(multipliers, f)
 
