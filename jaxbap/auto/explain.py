@@ -42,7 +42,8 @@ class Explanation:
         fallback = plan.fallback and plan.fallback.name
         device = "an accelerator" if s.device.accelerator else "a CPU"
         lines = [
-            plan.method.name + (f"; after {plan.method.budget:,} steps, {fallback} in float64" if fallback else ""),
+            plan.method.name
+            + (f"; after {plan.method.budget:,} steps, {fallback} in float64" if fallback else ""),
             ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count),
             f"Estimates for a batch of {s.points:,} on {device}"
             + ("" if s.shared else ", each with its own matrices")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.numerics import any_in_batch, eps, length, nonzero
-from jaxbap.problem.block import Kind, box_support
+from jaxbap.problem.block import Kind, box_support, flatten
 from jaxbap.problem.coordinates import Coordinates
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.scaled import ScaledProblem
@@ -117,6 +117,15 @@ def _has_zero_support(problem: ScaledProblem, outcome: Outcome, last: bool) -> A
     return zero
 
 
+def _is_rounding(problem: ScaledProblem, own: Array) -> Array:
+    """Whether x is no longer than the rounding of both the point and the rows' bounds."""
+    if not all(block.linear for block in problem.blocks):
+        return jnp.array(False)
+    ends = jnp.abs(flatten([end for b in problem.blocks for end in (b.set.lower, b.set.upper)], own.dtype))
+    largest = jnp.max(jnp.where(ends < _MOST_SCALE * problem.point_norm, ends, 0), initial=0)
+    return own < _ZERO_SUPPORT * jnp.minimum(largest, problem.point_norm)
+
+
 def accepted(
     coordinates: Coordinates,
     problem: ScaledProblem,
@@ -141,7 +150,10 @@ def accepted(
         & ~direct
         & _has_zero_support(problem, outcome, last)
     )
-    x, own = jnp.where(zero & (outcome.status == 0), 0, x), jnp.where(zero, typical, own)
+    x, own = (
+        jnp.where(zero & (outcome.status == 0), 0, x),
+        jnp.where(zero | _is_rounding(problem, own), typical, own),
+    )
 
     def measured() -> Array:
         return problem.violation(coordinates.point_to_solver(x))

@@ -117,7 +117,9 @@ class Quadrics(SmoothBlock):
     def expansion(self, x: Array, anchor: None, multipliers: Array) -> Expansion:
         """Outside, H curves along the gradient too. That changes only the multiplier of a step."""
         f, gradient, radius = self._at(x)
-        return Expansion(f, self.block.normals(gradient), jnp.tensordot(multipliers / radius, self.hessians, 1))
+        return Expansion(
+            f, self.block.normals(gradient), jnp.tensordot(multipliers / radius, self.hessians, 1)
+        )
 
     def tangent(self, x: Array, anchor: None, multipliers: Array) -> tuple[Array, Array]:
         f, gradient, _ = self._at(x)
