@@ -180,6 +180,7 @@ def test_each_point_has_its_own_rows_and_metric(how):
 @pytest.mark.full
 @pytest.mark.parametrize("smoothing", [1e-1, 1e-3])
 def test_the_gradient_of_a_qp_is_qpaxs(smoothing):
+    """That of its implicit backend. The explicit one's gradient in G disagrees with finite differences."""
     qpax = pytest.importorskip("qpax")
     E, data = np.ones((1, 4)), (-3 * POINT, np.array([0.2]), A, np.full(6, 0.3))
 
@@ -189,7 +190,7 @@ def test_the_gradient_of_a_qp_is_qpaxs(smoothing):
 
     def theirs(q, b, G, h):
         x = qpax.solve_qp_primal(
-            jnp.array(Q), q, jnp.array(E), b, G, h, solver_tol=1e-10, target_kappa=smoothing
+            jnp.array(Q), q, jnp.array(E), b, G, h, solver_tol=1e-10, target_kappa=smoothing, backend="i"
         )
         return x @ MOTION
 
