@@ -197,12 +197,12 @@ class InteriorPoint(Solver):
             cones.lifted(-u, 0) + product * cones.inverse(v) for u, v in zip(normals, cone_s, strict=True)
         ]
         # A point that is inside is its own answer. At zero no other would do: the tolerance is relative.
-        error = jnp.where((worst == 0) & ~any_true(given != 0), 0, jnp.inf).astype(x.dtype)
+        error = jnp.where(any_true(given != 0), jnp.inf, _ASSUMED_CONDITION * worst)
         variables = _Variables(x, s, lam, self.equal * own, nu, cone_s, cone_z)
         return _State(
             variables,
             anchors,
-            _Answer(x, jnp.zeros_like(given), anchors, error, error),
+            _Answer(x, jnp.zeros_like(given), anchors, worst, error),
             jnp.int32(0),
             jnp.array(False),
         )

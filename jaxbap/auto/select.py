@@ -31,6 +31,7 @@ from jaxbap.solvers.momentum import Momentum
 
 MAX_STEPS = 20_000  # Auto's default: the hardest problems that first-order steps solve at all take about this
 _CLEARLY = 1.5  # how much cheaper a first-order method must promise to be
+_LEAST_GAIN = 1e5  # nanoseconds a call, for which it is worth compiling a second method
 _FEW_DUALS = 64  # in a block. With more, Anderson's history costs more than it saves.
 _SPECTRAL = Nature.SEMIDEFINITE, Nature.SPECTRAL
 
@@ -181,7 +182,11 @@ def _active_set(s: Setting) -> Iterator[Method]:
         else 300 + s.time(1, entries=entries + 4 * (m + n))
     )
     time += (
-        s.time(width, entries=2 * m * n, flops=in_span * 2 * m * m * n / (s.points if s.shared else 1))
+        s.time(
+            width,
+            entries=2 * m * n,
+            flops=(in_span and not t.known) * 2 * m * m * n / (s.points if s.shared else 1),
+        )
         / pivots
     )
     name, solver, prepare = (
@@ -213,7 +218,7 @@ def _dual_newton(s: Setting) -> Iterator[Method]:
         and not t.soft
         and not t.matrix_metric
         and t.count(Role.BOUNDS)
-        and 0 < 8 * t.kkt_rows <= t.n
+        and 0 < 4 * t.kkt_rows <= t.n
     ):
         for factor, time, width, numbers in sorted(_factors(s), key=lambda each: each[1])[:1]:
             time, numbers = time + s.time(width, 30, 25 * t.n), numbers - 20 * t.n
@@ -385,7 +390,14 @@ def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
         min((m for m in methods if m.exact == kind), key=lambda m: m.time, default=None)
         for kind in (True, False)
     )
-    if exact is not None and (iterative is None or exact.time <= _CLEARLY * iterative.time):
+    if exact is not None and (
+        iterative is None or exact.time <= _CLEARLY * iterative.time + _LEAST_GAIN / max(s.points, 1)
+    ):
+        if s.structure.fine and exact.factor is not None:
+            sweeps = methods[-1]._replace(budget=MAX_STEPS)  # which reach the last digit, if they get there
+            return Plan(
+                exact, sweeps if sweeps.time < 10 * exact.time else next(_augmented_lagrangian(s), sweeps)
+            )
         return Plan(exact, exact if single and exact.factor is None else None)
     assert iterative is not None
     if exact is not None:

@@ -32,7 +32,7 @@ from jaxbap.numerics import is_complex, replaced, tree_map
 from jaxbap.problem.metric import as_metric
 from jaxbap.problem.problem import Problem, Role
 from jaxbap.problem.stacks import Stack, as_sets, describe, gather, matrices_of, stack_arrays
-from jaxbap.problem.structure import Structure, sparsified, structure_of
+from jaxbap.problem.structure import CONE_RTOL, Structure, sparsified, structure_of
 from jaxbap.problem.tolerance import Tolerance
 from jaxbap.solution import Solution
 from jaxbap.solvers.auto import Auto
@@ -160,6 +160,8 @@ def check_call(
         structure = dataclasses.replace(structure, smoothed=smoothed)
     max_steps = None if max_steps is None else min(count(max_steps, "max_steps", least=0), 2_000_000_000)
     options = Options(solver, Tolerance.of(rtol, atol, layout.dtype), max_steps)
+    if structure.count(Role.CONES) and rtol is not None and not (is_readable(rtol) and rtol >= CONE_RTOL):
+        structure = dataclasses.replace(structure, fine=True)
     return Call(stacks, metric, linear, smoothing, options, Known(), structure, len(sets))
 
 

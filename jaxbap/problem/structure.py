@@ -27,6 +27,7 @@ from jaxbap.sets.maps import Function, Map, Maps, Matrix, Sparse, is_dense, unsl
 
 _LEAST_ENTRIES = 2**10  # of a dense matrix of rows, below which no sparse factor is quicker
 _MOST_DENSITY = 0.25
+CONE_RTOL = 1e-7  # on a cone, an interior point's error is about the square root of its gap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Structure:
     )  # a user's projection is not, if it calls the host
     known: bool  # whether the matrices' values are, so that work on them is done once, on the host
     pattern: Pattern | None = None
+    fine: bool = False  # whether there are cones, and the tolerance may be finer than `CONE_RTOL`
     smoothed: "Structure | None" = None  # that of the problem `with_barrier`, if there is smoothing
 
     @property

@@ -66,7 +66,7 @@ def test_a_large_sparse_polyhedron_is_never_dense():
         .lower(point)
         .compile()
     )
-    assert solve.memory_analysis().temp_size_in_bytes < 20e6
+    assert solve.memory_analysis().temp_size_in_bytes < G.shape[0] * n * 8 / 10  # a tenth of the dense matrix
     unit_rows = scipy.sparse.diags(1 / np.maximum(lengths, 1e-300)) @ G
     assert_right(solve(point), point, [bap.Halfspaces(unit_rows, 0.1), bap.Box(-1, 1)])
 
