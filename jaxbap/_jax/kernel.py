@@ -28,11 +28,17 @@ _SUPPORTED = frozenset(
     xla_metadata_call
     """.split()  # noqa: SIM905
 )
+# From this size on, XLA leaves these to a library, which a kernel cannot call.
+_LIBRARY_REDUCTIONS, _LEAST_FOR_LIBRARY = ("reduce_sum", "reduce_max", "reduce_min"), 4096
 
 
 def _is_supported(equation: Any) -> bool:
-    if equation.primitive.name == "dot_general" and sum(n > 1 for n in equation.outvars[0].aval.shape) > 1:
+    name, result = equation.primitive.name, equation.outvars and equation.outvars[0].aval
+    if name == "dot_general" and sum(n > 1 for n in result.shape) > 1:
         return False  # a product of two matrices is a call to a library
+    reduces = name in _LIBRARY_REDUCTIONS or (name == "dot_general" and result.size == 1)
+    if reduces and equation.invars[0].aval.size >= _LEAST_FOR_LIBRARY:
+        return False
     inner: Any = (getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
     return equation.primitive.name in _SUPPORTED and all(all(map(_is_supported, p.eqns)) for p in inner)
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxbap._jax.kernel import one_kernel
 from jaxbap._jax.lapack import one_by_one
+from jaxbap.linalg import dense
 from jaxbap.numerics import any_in_batch, eps, length, replaced
 from jaxbap.problem.block import Kind, flatten
 from jaxbap.problem.certificates import proves_infeasible
@@ -56,7 +57,7 @@ def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor, rounding:
         A if metric.basis is None else jnp.inner(A, metric.basis),
         flatten([scaling.rows[k].gain for k in order], x.dtype),
     )
-    R = one_by_one(jnp.linalg.cholesky, jnp.inner(A, A) / gain / gain[:, None])
+    R = one_by_one(jnp.linalg.cholesky, dense.gram(A) / gain / gain[:, None])
     accurate = jnp.diag(R).min() > _LEAST_PIVOT * jnp.diag(R).max()
 
     def by_qr() -> Array:

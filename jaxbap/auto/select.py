@@ -391,7 +391,7 @@ def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
         for kind in (True, False)
     )
     if exact is not None and (
-        iterative is None or exact.time <= _CLEARLY * iterative.time + _LEAST_GAIN / max(s.points, 1)
+        iterative is None or exact.time <= _CLEARLY * iterative.time + _LEAST_GAIN / s.points
     ):
         if s.structure.fine and exact.factor is not None:
             sweeps = methods[-1]._replace(budget=MAX_STEPS)  # which reach the last digit, if they get there

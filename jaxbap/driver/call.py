@@ -67,7 +67,7 @@ class Call(eqx.Module):
         shared = not has_per_point((matrices_of(self.stacks), self.metric))
         return Setting(
             self.structure,
-            points if isinstance(points, int) else _MANY,
+            max(points, 1) if isinstance(points, int) else _MANY,
             shared,
             ACCELERATOR if accelerator else CPU,
         )

@@ -259,7 +259,7 @@ def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = Fal
     nothing = _Pivot(none + _SKIP, none, zero, zero, zeros, zero, none, zero)
     saturated, growth = (
         None if p.caps is None else jnp.zeros(m, dtype),
-        zero if p.basis is None else 1e4 * jnp.max(p.basis**2),
+        zero if p.basis is None else 1e4 * _at(p.basis.ravel(), _argmax(jnp.abs(p.basis.ravel()))) ** 2,
     )
     most = jnp.minimum(most, 10 * (m + n))  # only rounding could make it cycle
 
