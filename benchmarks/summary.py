@@ -82,6 +82,7 @@ def _chart(groups: dict[str, list[Line]], path: Path) -> None:
         xlabel="times as fast as the fastest peer, under jit and at equal accuracy",
     )
     axes[-1].xaxis.set_major_formatter("{x:g}")
+    axes[-1].xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
     picture.savefig(path, dpi=110)
 
 
