@@ -52,7 +52,7 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
     for k, (block, Lx, y) in enumerate(zip(blocks, images, system.z, strict=True)):
         if (
             block.linear and not block.soft
-        ):  # any step will do, and long duals would blur the slack of other rows
+        ):  # any step will do, and long duals would hide the slack of other rows
             z[k] = Lx + y * jnp.where(
                 extent > 0, jnp.minimum(extent / nonzero(jnp.max(jnp.abs(y), initial=0)), 1), 1
             )

@@ -40,4 +40,4 @@ class HalfspaceQP(eqx.Module):
 
     @abc.abstractmethod
     def _multipliers(self, N: Array, slack: Array, start: Array, noise: Array) -> Array:
-        """Minimise ½‖μN‖² + μ·slack over μ ≥ 0. The rows of N are unit or zero; `noise` blurs `slack`."""
+        """Minimise ½‖μN‖² + μ·slack over μ ≥ 0. N has unit or zero rows; `slack` is known to `noise`."""

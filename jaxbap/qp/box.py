@@ -45,8 +45,8 @@ class BoxQP(HalfspaceQP):
         for _ in range(2):
             mu -= cho_solve((factor, True), active * (N @ (mu @ N) + slack))
         room = N @ (mu @ N) + slack
-        blur = 4 * (noise + eps(Q) * mu.sum())
-        optimal = jnp.all((mu >= 0) & (jnp.where(active, jnp.abs(room), -room) <= blur))
+        rounding = 4 * (noise + eps(Q) * mu.sum())
+        optimal = jnp.all((mu >= 0) & (jnp.where(active, jnp.abs(room), -room) <= rounding))
         optimal &= jnp.diag(factor).min() > eps(Q) ** 0.25
 
         def finish() -> Array:
