@@ -274,6 +274,11 @@ def test_sparse_matrices_with_narrow_indices(kind, index, rows, dtype):
     assert error(x, exact, point) <= (1e-6 if dtype == "float64" else 1e-4)
 
 
+def test_a_checkpoint_keeps_narrow_sparse_indices():
+    layer = bap.Projection(bap.Halfspaces(BCOO.fromdense(np.eye(3), index_dtype="uint8"), 1), trainable=True)
+    assert [str(leaf.dtype) for leaf in jax.tree.leaves(layer)[1:3]] == ["uint8", "uint8"]
+
+
 def test_negative_sparse_indices_count_from_the_end():
     A = BCOO((jnp.array([1.0, 2, 3]), jnp.array([[-1, 0], [0, -1], [-9, 0]], "int8")), shape=(2, 3))
     np.testing.assert_array_equal(bap.Halfspaces(A, 0).A @ jnp.asarray(D), A.todense() @ D)

@@ -14,6 +14,7 @@ from jaxbap.numerics import map_stacked, tree_map
 from jaxbap.problem.resolve import resolved, signature
 from jaxbap.sets.base import ConvexSet
 from jaxbap.sets.entrywise import Box
+from jaxbap.sets.maps import Sparse
 
 _MAX_RUNS = 16  # past this many runs of like sets, cyclic solvers visit kind by kind
 
@@ -78,12 +79,20 @@ def _stack_leaves(*leaves: Any) -> Any:
     return stack_arrays(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
 
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, Sparse)
+
+
+def _widened(node: Any) -> Any:
+    return node.widened() if _is_sparse(node) else node
+
+
 def gather(sets: Sequence[ConvexSet], layout: Layout, in_order: bool) -> tuple[Stack, ...]:
     """Stack the sets. With `in_order`, only neighbours, so that a sweep keeps the user's order."""
     entries, traces = [], {}  # type: ignore[var-annotated]
     for index, entry in enumerate(sets or [Box(-np.inf, np.inf)]):
         with naming(index, entry):
-            entry = resolved(entry, layout, traces)
+            entry = resolved(tree_map(_widened, entry, is_leaf=_is_sparse), layout, traces)
         entries.append(tree_map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, entry))
     kinds = list(map(signature, entries))
     groups = [list(run) for _, run in itertools.groupby(range(len(entries)), kinds.__getitem__)]

@@ -32,6 +32,13 @@ class Sparse(eqx.Module):
         """Entry by entry."""
         return Sparse(self.data**2, self.rows, self.columns, self.shape)
 
+    def widened(self) -> "Sparse":
+        """With indices that bear being added and multiplied."""
+        wide = jnp.int32, jnp.int64
+        indices = self.rows, self.columns
+        rows, columns = jax.tree.map(lambda a: a if a.dtype in wide else a.astype(jnp.int32), indices)
+        return Sparse(self.data, rows, columns, self.shape)
+
     def __matmul__(self, x: Array) -> Array:
         products = self.data * x.at[self.columns].get(mode="fill", fill_value=0)
         return jax.ops.segment_sum(products, self.rows, self.shape[0])
@@ -65,6 +72,8 @@ def as_matrix(A: Any, name: str, real: bool = True) -> Any:
     if A.n_sparse != 2:
         A = A.update_layout(n_batch=0, n_dense=0)
     rows, columns = map(from_start, A.indices.T, A.shape)
+    if max(A.shape) <= jnp.iinfo(given := indices[0].dtype).max:  # checkpoints hold the given dtype
+        rows, columns = rows.astype(given), columns.astype(given)
     return Sparse(as_floats(A.data, name, real=real), rows, columns, A.shape)
 
 
