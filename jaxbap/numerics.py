@@ -86,7 +86,7 @@ def clip(v: Array, lower: Array, upper: Array) -> Array:
 
 def dot(a: Any, b: Any) -> Array:
     """The inner product of two pytrees."""
-    products = (sums(u * v)[0] for u, v in zip(*map(jax.tree.leaves, (a, b)), strict=True))
+    products = (jnp.sum(u * v) for u, v in zip(*map(jax.tree.leaves, (a, b)), strict=True))
     return sum(products, jnp.asarray(0.0))
 
 
@@ -103,25 +103,25 @@ def norm(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
 
 
 def sums(*terms: Array, axes: tuple[int, ...] | None = None) -> tuple[Array, ...]:
-    """Sum arrays of one shape in a single kernel, fused with the arithmetic that makes them.
-
-    XLA's CPU backend does that only for a reduction of several operands, so one array goes in as two halves.
-    Long sums are left to it, since its tree of partial sums rounds less.
-    """
+    """Sum arrays of one shape in a single pass. Long sums are left to XLA's tree, which rounds less."""
     axes = tuple(range(terms[0].ndim)) if axes is None else axes
-    size = math.prod(terms[0].shape[axis] for axis in axes)
-    if size > 2**16 or (len(terms) == 1 and (size <= 32 or len(axes) < terms[0].ndim)):
+    if math.prod(terms[0].shape[axis] for axis in axes) > 2**16:
         return tuple(term.sum(axes) for term in terms)
-    if len(terms) == 1:
-        flat, half = terms[0].ravel(), size // 2
-        return (sum(sums(flat[:half], flat[half : 2 * half]), flat[-1] if size % 2 else jnp.asarray(0.0)),)
     zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
 
 
-def any_true(flags: Array) -> Array:
-    """`jnp.any` as one kernel. XLA makes three of a plain reduction past 32 entries, but one of argmax."""
-    return flags.ravel()[jnp.argmax(flags)] if flags.size > 32 else jnp.any(flags)
+def at(table: Array, index: Array) -> Array:
+    """`table[index]`, with no checks on the index."""
+    if index.ndim:
+        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(table: Array, index: Array, value: Any) -> Array:
+    """`table.at[index].set(value)` for one index, with no checks and no scatter."""
+    value = jnp.asarray(value, table.dtype)
+    return lax.dynamic_update_index_in_dim(table, value, index, 0, allow_negative_indices=False)
 
 
 def select(flag: Array, a: T, b: T) -> T:
@@ -154,7 +154,7 @@ def any_in_batch(flag: Array) -> Array:
 
     A loop or branch on the result stays a plain loop or branch; `vmap` would turn it into selects.
     """
-    return any_true(flag)
+    return jnp.any(flag)
 
 
 @any_in_batch.def_vmap

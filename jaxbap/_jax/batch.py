@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.export import is_symbolic_dim
 
-from jaxbap.numerics import any_true, select, tree_map
+from jaxbap.numerics import select, tree_map
 
 S = TypeVar("S")
 
@@ -127,7 +127,7 @@ def until_done(
 
     if width >= size or width == 1:
         one_round = all_points if width >= size else first_pending
-        return lax.while_loop(lambda states: any_true(pending(states)), one_round, states)
+        return lax.while_loop(lambda states: jnp.any(pending(states)), one_round, states)
 
     order = jnp.sort(jnp.where(pending(states), jnp.arange(size, dtype=jnp.int32), size))
 
@@ -140,4 +140,4 @@ def until_done(
         return _Queue(_written(queue.states, queue.points, new), following, jnp.minimum(place[-1] + 1, size))
 
     start = _Queue(states, order[:width], jnp.array(width, jnp.int32))
-    return lax.while_loop(lambda queue: any_true(queue.points < size), next_round, start).states
+    return lax.while_loop(lambda queue: jnp.any(queue.points < size), next_round, start).states

@@ -21,6 +21,7 @@ from jax.interpreters import batching, mlir
 
 from jaxbap._jax.batch import Batch
 from jaxbap._jax.platforms import Target, is_accelerator
+from jaxbap._jax.reductions import with_fused_reductions
 from jaxbap.numerics import precise, tree_map
 
 S = TypeVar("S")
@@ -121,6 +122,7 @@ def _lower(context: Any, *operands: Any, run: Any, axes: tuple[Axis, ...], types
         # XLA's constant folding can take minutes on the arrays that a `jit` closed over.
         return evaluate(tree_map(lax.optimization_barrier, leaves), run, axes, target)
 
+    context = context if target.accelerator else with_fused_reductions(context)
     with jax.enable_x64(double or jax.enable_x64.value):
         return mlir.lower_fun(traced, multiple_results=True)(context, *operands)
 

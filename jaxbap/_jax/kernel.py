@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbap._jax.reductions import LEAST_FOR_LIBRARY, is_fused
+
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call
 except ImportError:
@@ -28,8 +30,8 @@ _SUPPORTED = frozenset(
     xla_metadata_call
     """.split()  # noqa: SIM905
 )
-# From this size on, XLA leaves these to a library, which a kernel cannot call.
-_LIBRARY_REDUCTIONS, _LEAST_FOR_LIBRARY = ("reduce_sum", "reduce_max", "reduce_min"), 4096
+# XLA leaves large ones to a library, which a kernel cannot call.
+_LIBRARY_REDUCTIONS = "reduce_sum", "reduce_max", "reduce_min"
 
 
 def _is_supported(equation: Any) -> bool:
@@ -37,7 +39,12 @@ def _is_supported(equation: Any) -> bool:
     if name == "dot_general" and sum(n > 1 for n in result.shape) > 1:
         return False  # a product of two matrices is a call to a library
     reduces = name in _LIBRARY_REDUCTIONS or (name == "dot_general" and result.size == 1)
-    if reduces and equation.invars[0].aval.size >= _LEAST_FOR_LIBRARY:
+    operands = [atom.aval for atom in equation.invars]
+    if (
+        reduces
+        and operands[0].size >= LEAST_FOR_LIBRARY
+        and not is_fused(equation.primitive, operands, equation.params)
+    ):
         return False
     inner: Any = (getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
     return equation.primitive.name in _SUPPORTED and all(all(map(_is_supported, p.eqns)) for p in inner)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbap.linalg.cholesky import inverse_cholesky
-from jaxbap.numerics import any_true, clip, eps, largest_eigenvalue, length, select, sums
+from jaxbap.numerics import clip, eps, largest_eigenvalue, length, select, sums
 from jaxbap.problem.block import Block, box_support
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.reduction import Reduction, times
@@ -32,7 +32,7 @@ class Splitting(Reduction):
         self.separated = jnp.array(False)
         if len(G) <= _MOST_COMPARED:
             cosines = jnp.abs(G @ G.T if tall else self.Q[0])
-            self.separated = ~any_true((cosines > _PARALLEL) & ~jnp.eye(len(G), dtype=bool))
+            self.separated = ~jnp.any((cosines > _PARALLEL) & ~jnp.eye(len(G), dtype=bool))
         # The best ρ is 1 / √(λmax · λmin) of the active rows' Gram matrix, for which λmin = 0.15 is typical.
         self.rho = 2.6 / jnp.sqrt(jnp.maximum(largest_eigenvalue(self.gram, len(G), G.dtype), 2))
         identity = jnp.eye(G.shape[tall], dtype=G.dtype)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxbap.auto import cones
 from jaxbap.linalg.dense import INACTIVE, Solve, added
-from jaxbap.numerics import any_in_batch, any_true, dot, eps, length, nonzero, select, tree_map
+from jaxbap.numerics import any_in_batch, dot, eps, length, nonzero, select, tree_map
 from jaxbap.problem.block import flatten, unflatten
 from jaxbap.problem.certificates import proves_infeasible
 from jaxbap.problem.conic import Conic, Factor, Spectral
@@ -182,7 +182,7 @@ class InteriorPoint(Solver):
         worst = jnp.max(jnp.abs(flatten(list(map(jnp.asarray, residuals)), x.dtype)), initial=0)
         floor = jnp.maximum(jnp.maximum(worst, least), eps(x) ** 0.5 * (worst > 0) + eps(x))
         product = floor * jnp.where(
-            any_true(given != 0) | (least > 0), floor, jnp.maximum(floor, _COLD_MULTIPLIER)
+            jnp.any(given != 0) | (least > 0), floor, jnp.maximum(floor, _COLD_MULTIPLIER)
         )
         s = jnp.where(sided, jnp.maximum(s, floor), 1)
         lam = sided * jnp.maximum(lam, product / s)
@@ -197,7 +197,7 @@ class InteriorPoint(Solver):
             cones.lifted(-u, 0) + product * cones.inverse(v) for u, v in zip(normals, cone_s, strict=True)
         ]
         # A point that is inside is its own answer. At zero no other would do: the tolerance is relative.
-        error = jnp.where(any_true(given != 0), jnp.inf, _ASSUMED_CONDITION * worst)
+        error = jnp.where(jnp.any(given != 0), jnp.inf, _ASSUMED_CONDITION * worst)
         variables = _Variables(x, s, lam, self.equal * own, nu, cone_s, cone_z)
         return _State(
             variables,

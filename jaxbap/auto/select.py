@@ -16,7 +16,7 @@ from jaxbap.auto.douglas_rachford import DouglasRachford, Splitting
 from jaxbap.auto.dual_newton import DualNewton
 from jaxbap.auto.interior_point import InteriorPoint
 from jaxbap.auto.newton_cg import NewtonCG
-from jaxbap.linalg import dense
+from jaxbap.linalg import dense, ldl
 from jaxbap.problem.conic import Factor, with_rows
 from jaxbap.problem.problem import Constraint, Problem, Role
 from jaxbap.problem.scaled import ScaledProblem
@@ -125,8 +125,8 @@ def _factors(s: Setting) -> Iterator[tuple[Factor, float, int, float]]:
     if (not s.device.accelerator or not (pattern.bands or dense.fits(m, n))) and (
         e := pattern.elimination
     ) is not None:
-        numbers = 2 * e.below.nnz + 4 * e.end**2 + vectors
-        width = 8 if numbers < 2**19 else 1
+        numbers = e.below.nnz + 4 * e.end**2 + vectors
+        width = ldl.LANES if numbers < 2**19 else 1
         time = s.time(width, 20, indexed=e.updates + 6 * e.below.nnz + 6 * entries)
         yield Factor("sparse", pattern), time + (e.end and lapack(e.end, width)), width, numbers
         if time < 100 * s.time(1, entries=entries):  # no band is that cheap, and ordering one takes time

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.iterative import System
-from jaxbap.numerics import any_in_batch, any_true, nonzero, replaced, scattered
+from jaxbap.numerics import any_in_batch, nonzero, replaced, scattered
 from jaxbap.problem.block import Block, flatten
 from jaxbap.problem.problem import Duals, Role
 from jaxbap.sets.base import Nature
@@ -90,10 +90,10 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
             for b, u, v, k in zip(blocks, weak, left, slices, strict=True)
         ]
         before, after = (flatten(each, x.dtype) for each in (weak, still))
-        return still, any_true(after != before) & any_true(after != 0) & converged, rounds + 1
+        return still, jnp.any(after != before) & jnp.any(after != 0) & converged, rounds + 1
 
     weak = [u * (not own) for u, own in zip(units, simplex, strict=True)]
-    start = weak, any_true(flatten([*weak, 0 * x], x.dtype) != 0) & converged, jnp.int32(0)
+    start = weak, jnp.any(flatten([*weak, 0 * x], x.dtype) != 0) & converged, jnp.int32(0)
     weak = lax.while_loop(lambda state: any_in_batch(state[1]) & (state[2] < _MOST_ROUNDS), promote, start)[0]
     # A kink of a simplex or an ℓ₁ ball is left to its own projection. Other constraints are released.
     released = [

@@ -19,7 +19,7 @@ from jaxbap.auto.select import Method, chunk_size, for_derivative
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.active import classified
 from jaxbap.derivatives.iterative import Sides, System
-from jaxbap.numerics import any_true, eps, in_precision, length, nonzero, select, tree_map
+from jaxbap.numerics import eps, in_precision, length, nonzero, select, tree_map
 from jaxbap.problem.block import Block
 from jaxbap.problem.coordinates import Coordinates
 from jaxbap.problem.problem import Duals, Problem
@@ -173,7 +173,7 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
             needed = ~trusted & systems.map(lambda data: data[-1] & jnp.isfinite(length(data[2:4])))
             width = max(1, 2**22 // direct.numbers(systems.first()[1])) if target.accelerator else 1
             found = lax.cond(
-                any_true(needed),
+                jnp.any(needed),
                 lambda: until_done(factorised, lambda s: s[0], systems, (needed, found), width)[1],
                 lambda: found,
             )

@@ -9,7 +9,7 @@ from jaxbap._jax.batch import Batch, until_done
 from jaxbap.auto.select import Method
 from jaxbap.driver.task import UNATTAINABLE
 from jaxbap.driver.termination import Outcome, has_converged
-from jaxbap.numerics import any_true, select
+from jaxbap.numerics import select
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Solver
@@ -43,7 +43,7 @@ class Iterate(NamedTuple):
 def begin(run: Run, duals: Duals | None) -> Iterate:
     problem, unknown = run.problem, jnp.full((), jnp.inf, run.problem.d.dtype)
     status = jnp.where(
-        problem.valid, jnp.where(any_true(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS), Status.INVALID
+        problem.valid, jnp.where(jnp.any(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS), Status.INVALID
     )
     going = (status == Status.MAX_STEPS) & (run.steps + run.interval <= run.limit)
     return Iterate(

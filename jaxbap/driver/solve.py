@@ -16,7 +16,7 @@ from jaxbap.auto.select import Method, Plan, choose, chunk_size
 from jaxbap.driver import loop
 from jaxbap.driver.task import RESTART, UNATTAINABLE, Options, Progress, Task
 from jaxbap.driver.termination import Outcome, is_direct
-from jaxbap.numerics import any_true, in_precision, select
+from jaxbap.numerics import in_precision, select
 from jaxbap.problem.certificates import search
 from jaxbap.problem.conic import Conic
 from jaxbap.problem.problem import Duals, Problem
@@ -93,7 +93,7 @@ def solve_batch(request: Request, batch: Batch, target: Target) -> Result:
 
         points = tasks.map(_first_pass, start)
         carry = points, jnp.int32(0)
-        end, _ = lax.while_loop(lambda c: any_true(c[0].going) & (c[1] < _MOST_PASSES), one_pass, carry)
+        end, _ = lax.while_loop(lambda c: jnp.any(c[0].going) & (c[1] < _MOST_PASSES), one_pass, carry)
         return end.progress
 
     def solve_chunk(chunk: Batch) -> Result:
@@ -272,12 +272,12 @@ def _fall_back(
             functools.partial(work, widened()), lambda state: state[0], tasks, (stalled, progress), width
         )[1]
 
-    return lax.cond(any_true(stalled), all_stalled, lambda: progress)
+    return lax.cond(jnp.any(stalled), all_stalled, lambda: progress)
 
 
 def _report(request: Request, task: Task, progress: Progress) -> Result:
     # An infinite entry that stays off its bound however hard it pulls has no answer.
-    unheld = any_true(jnp.isinf(task.point)) & (progress.margin > 1)
+    unheld = jnp.any(jnp.isinf(task.point)) & (progress.margin > 1)
     status = jnp.where(progress.status == RESTART, UNATTAINABLE, progress.status)
     status = jnp.where(
         unheld & ((status == UNATTAINABLE) | (status == Status.MAX_STEPS)), Status.INVALID, status

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxbap.auto.prepare import Preparation
 from jaxbap.driver.termination import Outcome, accepted
-from jaxbap.numerics import any_true, eps, in_precision, length, norm, select
+from jaxbap.numerics import eps, in_precision, length, norm, select
 from jaxbap.problem.certificates import lower_bound
 from jaxbap.problem.coordinates import Coordinates, solution_scale
 from jaxbap.problem.presolve import HUGE, EntryBounds
@@ -130,7 +130,7 @@ class Task(NamedTuple):
             tolerance_scale=jnp.minimum(held_norm, progress.tolerance_scale / unit),
             condition=jnp.concatenate([jnp.ones(1, point.dtype), *conditions]).max(),
             tolerance=tolerance._replace(atol=tolerance.atol / unit),
-            valid=~any_true(~finite) & valid & solver.valid & metric.valid & jnp.concatenate(checks).all(),
+            valid=~jnp.any(~finite) & valid & solver.valid & metric.valid & jnp.concatenate(checks).all(),
             empty=empty,
             rounding=rounding,
         )

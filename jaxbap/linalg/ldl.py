@@ -1,10 +1,12 @@
-"""The KKT system by a sparse LDLᵀ on a CPU: a table of scalar updates, and LAPACK for the dense end.
+"""The KKT system by a sparse LDLᵀ on a CPU: tables of scalar updates, and LAPACK for the dense end.
 
 The system is quasi-definite, so any order of elimination will do, and the host chooses one for its sparsity.
+The factor is kept as U = LD, with its diagonal inverted. Then elimination and both substitutions consist of
+x[t] −= U[a] · x[b] · U[p].
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,43 +19,34 @@ from jaxbap._jax.lapack import one_by_one, side_by_side
 from jaxbap.linalg.cholesky import cholesky_solver
 from jaxbap.linalg.dense import Solve
 from jaxbap.linalg.ordering import Elimination
-from jaxbap.numerics import opaque
+from jaxbap.numerics import at, opaque, put
 
-_STEP_COST = 2  # a step of a table costs as much as this many of its terms
-
-
-def _table(heads: np.ndarray, group: np.ndarray, terms: np.ndarray, zero: tuple[int, int]) -> np.ndarray:
-    """Rows of a head and equally many terms.
-
-    `group` has each term's head, and `zero` is a term of padding.
-    """
-    counts = np.bincount(group, minlength=len(heads))
-    width = min((1, 2, 4, 8), key=lambda k: np.maximum(-(-counts // k), 1).sum() * (k + _STEP_COST))
-    steps, order = np.maximum(-(-counts // width), 1), np.argsort(group, kind="stable")
-    padded = np.tile(np.array(zero, np.uint32), (steps.sum() * width, 1))
-    shift = (np.cumsum(steps) - steps) * width - (np.cumsum(counts) - counts)
-    padded[np.arange(len(group)) + shift[group[order]]] = terms[order]
-    return np.hstack([np.repeat(heads.astype(np.uint32), steps, 0), padded.reshape(-1, 2 * width)])
-
-
-def _substitution(targets: np.ndarray, terms: np.ndarray, zero: tuple[int, int], sign: int = 1) -> np.ndarray:
-    """The table for x[t] −= L[a] · x[b], with the targets in rising order, or for a negative sign falling."""
-    heads, group = np.unique(sign * targets, return_inverse=True)
-    return _table(sign * heads[:, None], group, terms, zero)
+LANES = 16  # points side by side. A loop over fewer is unrolled, and then gets no vector instructions.
+_STEP_COST = 2  # a row of a table costs as much as this many of its terms
 
 
 class Tables(NamedTuple):
-    """The values of the factor lie in one vector: the sparse columns, the dense end, and a zero."""
+    """U lies in one vector: the sparse columns, the dense end, a zero and a one."""
 
     order: np.ndarray  # the nodes, which are the variables and then the rows
-    places: np.ndarray  # of the matrix's entries, and then of the diagonal
-    updates: np.ndarray
+    places: np.ndarray  # of the matrix's entries, then of the diagonal, and then of the one
+    updates: np.ndarray  # with a last column that marks where a pivot is complete
     forward: np.ndarray
     backward: np.ndarray
-    pivots: np.ndarray  # the places of the sparse columns' diagonal
-    size: int
+    pivots: np.ndarray  # by node, the place of its diagonal entry; in the dense end, of the one
     end: int  # the order of the dense end
     sign: int  # of the dense end if it is definite, or else 0
+
+
+def _table(targets: np.ndarray, terms: np.ndarray, zero: int, direction: int = 1) -> np.ndarray:
+    """Rows of a target t and equally many of its terms (a, b, p), with t rising or falling."""
+    heads, group, counts = np.unique(direction * targets, return_inverse=True, return_counts=True)
+    width = min((2, 4, 8), key=lambda k: (-(-counts // k)).sum() * (k + _STEP_COST))
+    steps, order = -(-counts // width), np.argsort(group, kind="stable")
+    padded = np.tile(np.array([zero, 0, zero], np.uint32), (steps.sum() * width, 1))
+    shift = (np.cumsum(steps) - steps) * width - (np.cumsum(counts) - counts)
+    padded[np.arange(len(group)) + shift[group[order]]] = terms[order]
+    return np.c_[np.repeat(abs(heads), steps).astype(np.uint32), padded.reshape(-1, 3 * width)]
 
 
 def tables(elimination: Elimination, rows: np.ndarray, columns: np.ndarray, positive: np.ndarray) -> Tables:
@@ -63,6 +56,7 @@ def tables(elimination: Elimination, rows: np.ndarray, columns: np.ndarray, posi
     L = (below[:, order] + scipy.sparse.eye_array(sparse, nodes, dtype=bool)).tocsr().sorted_indices()
     end, i, j = nodes - sparse, L.indices.astype(np.int64), np.repeat(np.arange(sparse), np.diff(L.indptr))
     keys, zero = j * nodes + i, L.nnz + end**2
+    pivots = np.pad(L.indptr[:-1], (0, end), constant_values=zero + 1)
 
     def place(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         low, high = np.minimum(a, b), np.maximum(a, b)
@@ -74,21 +68,18 @@ def tables(elimination: Elimination, rows: np.ndarray, columns: np.ndarray, posi
     counts = L.indptr[j[off] + 1] - off
     b = np.repeat(off, counts)
     a = b + np.arange(len(b)) - np.repeat(np.cumsum(counts) - counts, counts)
-    target = place(i[a], i[b])
-    heads = np.union1d(off, target)
-    pivot = np.append(L.indptr[j], 0)[np.minimum(heads, L.nnz)]
-    updates = _table(np.c_[heads, pivot], np.searchsorted(heads, target), np.c_[a, b], (zero, zero))
-    signs = np.unique(np.where(positive[order[sparse:]], 1, -1))
+    targets, terms = np.append(place(i[a], i[b]), pivots[:sparse]), np.c_[a, b, pivots[j[b]]]
+    updates = _table(targets, np.vstack([terms, np.full((sparse, 3), zero)]), zero)  # each pivot has a row
+    inverted = np.isin(updates[:, 0], pivots) & np.append(updates[1:, 0] != updates[:-1, 0], True)
     return Tables(
         order,
-        place(np.append(rank[rows], rank), np.append(rank[columns], rank)),
-        updates,
-        _substitution(i[off], np.c_[off, j[off]], (zero, 0)),
-        _substitution(j[off], np.c_[off, i[off]], (zero, 0), -1),
-        L.indptr[:-1],
-        zero + 1,
+        np.append(place(np.append(rank[rows], rank), np.append(rank[columns], rank)), zero + 1),
+        np.c_[updates, inverted],
+        _table(i[off], np.c_[off, j[off], pivots[j[off]]], zero),
+        _table(j[off], np.c_[off, i[off], pivots[i[off]]], zero, direction=-1),
+        pivots,
         end,
-        int(signs.sum()),
+        int(np.unique(np.where(positive[order[sparse:]], 1, -1)).sum()),
     )
 
 
@@ -96,57 +87,44 @@ def _indices(values: np.ndarray) -> Array:
     return opaque(jnp.asarray(values, np.int32))
 
 
-def _row(v: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(v, index, 0, keepdims=False, allow_negative_indices=False)
+def _run(table: np.ndarray, x: Array, U: Array | None = None) -> Array:
+    """The table's updates, for points on the last axis. Without U, x is U itself.
 
+    Each result is stored only in the next pass, as XLA would otherwise copy all that it is made from.
+    """
 
-def _put(v: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(v, row, index, 0, allow_negative_indices=False)
+    def update(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, row = put(*state), at(rows, k)
+        factor, terms = x if U is None else U, (row[i : i + 3] for i in range(1, len(row) - 1, 3))
+        value = at(x, row[0]) - sum(at(factor, a) * at(x, b) * at(factor, p) for a, b, p in terms)
+        return x, row[0], jnp.where(row[-1] > 0, 1 / value, value) if U is None else value
 
-
-def _products(p: Array, q: Array, terms: Array) -> Any:
-    return sum(_row(p, terms[k]) * _row(q, terms[k + 1]) for k in range(0, len(terms), 2))
-
-
-def _run(table: Any, step: Callable[[Array, Any], Any], state: Any) -> Any:
-    if not len(table):
-        return state
-    table = jnp.asarray(table)
-    return lax.fori_loop(np.uint32(0), np.uint32(len(table)), lambda k, s: step(_row(table, k), s), state)
-
-
-def _substitute(table: Any, L: Array, x: Array) -> Array:
-    """Run a `_substitution`. The points are on the last axis."""
-    return _run(table, lambda row, x: _put(x, row[0], _row(x, row[0]) - _products(L, x, row[1:])), x)
+    rows, first = jnp.asarray(table), np.uint32(0)
+    return put(*lax.fori_loop(first, np.uint32(len(table)), update, (x, first, x[0]))) if len(table) else x
 
 
 def factor(t: Tables, values: Array, H: Array, e: Array) -> Solve:
     """For the system of `dense`, with a diagonal H and these `values` in A."""
-    sparse, start = len(t.pivots), t.size - 1 - t.end**2
+    sparse, size = len(t.order) - t.end, t.places[-1] + 1
 
-    def update(row: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        LD, L = factors
-        LD = _put(LD, row[0], _row(LD, row[0]) - _products(LD, L, row[2:]))
-        return LD, _put(L, row[0], _row(LD, row[0]) / _row(LD, row[1]))
+    def eliminate(given: Array) -> Array:
+        U = jnp.zeros((size, given.shape[1]), given.dtype)
+        U = U.at[_indices(t.places)].add(given, mode="promise_in_bounds", wrap_negative_indices=False)
+        return one_kernel(_run, t.updates, U)
 
-    def eliminate(given: Array) -> tuple[Array, Array, Array]:
-        zeros = jnp.zeros((t.size, given.shape[1]), given.dtype)
-        LD = zeros.at[_indices(t.places)].add(given, mode="promise_in_bounds", wrap_negative_indices=False)
-        LD, L = one_kernel(_run, t.updates, update, (LD, zeros))
-        return L, 1 / LD[_indices(t.pivots)], LD[start:-1]
+    def forward(U: Array, r: Array) -> Array:
+        return one_kernel(_run, t.forward, r[_indices(t.order)], U)
 
-    L, reciprocals, end = side_by_side(eliminate, jnp.concatenate([values, H, -e]))
-    solve_end = _dense_solver(end.reshape(t.end, t.end), t.sign)
+    def backward(U: Array, r: Array) -> Array:
+        back = np.argsort(t.order)
+        return one_kernel(_run, t.backward, r, U)[_indices(back)] * U[_indices(t.pivots[back])]
 
-    def forward(L: Array, r: Array) -> Array:
-        return one_kernel(_substitute, t.forward, L, r[_indices(t.order)])
-
-    def backward(L: Array, r: Array) -> Array:
-        return one_kernel(_substitute, t.backward, L, r)[_indices(np.argsort(t.order))]
+    U = side_by_side(eliminate, jnp.concatenate([values, H, -e, jnp.ones(1, e.dtype)]))
+    solve_end = _dense_solver(U[-2 - t.end**2 : -2].reshape(t.end, t.end), t.sign)
 
     def solve(rx: Array, ry: Array) -> tuple[Array, Array]:
-        r = side_by_side(forward, L, jnp.append(rx, ry))
-        r = side_by_side(backward, L, jnp.append(r[:sparse] * reciprocals, solve_end(r[sparse:])))
+        r = side_by_side(forward, U, jnp.append(rx, ry))
+        r = side_by_side(backward, U, jnp.append(r[:sparse], solve_end(r[sparse:])) if t.end else r)
         return r[: len(rx)], r[len(rx) :]
 
     return solve

@@ -64,7 +64,7 @@ _LOW_DEGREES = (
     0.05  # the share of the nodes among which a round chooses. More would add fill, and fewer time.
 )
 # In the time of one scalar update: a column of order k in the dense end, over k², and a call to LAPACK.
-_DENSE_COLUMN, _DENSE_CALL = 0.06, 3000
+_DENSE_COLUMN, _DENSE_CALL = 0.12, 40_000
 
 
 def _independent(graph: scipy.sparse.csr_array, candidates: np.ndarray, rank: np.ndarray) -> np.ndarray:
@@ -109,7 +109,7 @@ def minimum_degree(graph: scipy.sparse.csr_array, first: np.ndarray) -> Eliminat
     degrees, end = np.diff(below.indptr).astype(float), size - np.arange(below.shape[0] + 1.0)
     costs = (
         np.cumsum([0, *(degrees * (degrees + 9) / 2)])
-        + _DENSE_COLUMN * end**2 * (end / 3 + 16)
+        + _DENSE_COLUMN * end**2 * (end / 3 + 60)
         + _DENSE_CALL * (end > 0)
     )
     sparse = len(first) + int(np.argmin(np.where(end > MOST_END, np.inf, costs)[len(first) :]))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbap.linalg import band, dense, ldl
-from jaxbap.numerics import any_true, dot, eps, opaque
+from jaxbap.numerics import dot, eps, opaque
 from jaxbap.problem.block import Block, Kind, box_support, flatten, unflatten
 from jaxbap.problem.pattern import Pattern, in_row_order
 from jaxbap.problem.presolve import EntryBounds, SingletonRows
@@ -246,4 +246,4 @@ class Conic(eqx.Module):
         gap = jnp.maximum(self.bounds.lower - self.bounds.upper, 0)
         gap = jnp.where(gap > problem.tolerance.at(jnp.abs(self.bounds.upper)) / 4, gap, 0)
         up, down = (self.bounds.duals(sign * gap, problem.zeros()) for sign in (1, -1))
-        return [u + v for u, v in zip(up, down, strict=True)], -dot(gap, gap), any_true(gap > 0)
+        return [u + v for u, v in zip(up, down, strict=True)], -dot(gap, gap), jnp.any(gap > 0)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.numerics import any_true, length, norm, power_of_two, replaced, tree_map
+from jaxbap.numerics import length, norm, power_of_two, replaced, tree_map
 from jaxbap.problem.block import Block, Kind, Rescaled
 from jaxbap.problem.problem import Constraint, Duals, Problem
 from jaxbap.problem.scaling import RowScaling, Scaling
@@ -154,6 +154,6 @@ class Coordinates(eqx.Module):
             if isinstance(form.core, Bounds):
                 return jnp.zeros((), y.dtype)
             far = form.core._centre_norm() + (0 if form.offset is None else norm(form.offset))
-            return jnp.where(any_true(y != 0), far / rows.gain.max(), 0)
+            return jnp.where(jnp.any(y != 0), far / rows.gain.max(), 0)
 
         return jnp.concatenate(self._each(distance, self.by_member(y))).max() / self.unit

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbap.numerics import any_in_batch, any_true, nonzero
+from jaxbap.numerics import any_in_batch, nonzero
 from jaxbap.problem.problem import Constraint, Duals, Problem
 from jaxbap.sets.base import Form, Nature
 from jaxbap.sets.entrywise import Bounds
@@ -85,7 +85,7 @@ def _singletons(c: Constraint, ones: Array) -> SingletonRows | None:
         none = SingletonRows(
             jnp.zeros(c.image, jnp.int32), 0 * offset, 0 * offset - jnp.inf, 0 * offset + jnp.inf
         )
-        return lax.cond(any_in_batch(any_true(last.A[..., :2] == 0)), found, lambda: none)  # type: ignore[attr-defined]
+        return lax.cond(any_in_batch(last.A[..., :2] == 0), found, lambda: none)  # type: ignore[attr-defined]
 
     simplex = c.splits and c.form.nature is Nature.FACETED
     functions = any(isinstance(unsliced(stage), Function) for stage in c.form.maps)

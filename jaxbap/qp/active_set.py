@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap._jax.lapack import one_by_one
-from jaxbap.numerics import eps, repeat, select, sums
+from jaxbap.numerics import at, eps, put, repeat, select, sums
 from jaxbap.qp.base import HalfspaceQP
 
 _FARTHEST = (
@@ -48,7 +48,7 @@ class Polytope(NamedTuple):
         if not len(self.A):
             return unit
         return jnp.where(
-            index[..., None] < self.bounds, unit, _at(self.A, jnp.maximum(index - self.bounds, 0))
+            index[..., None] < self.bounds, unit, at(self.A, jnp.maximum(index - self.bounds, 0))
         )
 
 
@@ -107,18 +107,6 @@ class _Search(NamedTuple):
     pivots: Array
 
 
-def _at(table: Array, index: Array) -> Array:
-    if index.ndim:
-        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-
-
-def _put(table: Array, index: Array, value: Any) -> Array:
-    return lax.dynamic_update_index_in_dim(
-        table, jnp.asarray(value, table.dtype), index, 0, allow_negative_indices=False
-    )
-
-
 def _argmax(values: Array) -> Array:
     """Of values that are not NaN, for which `jnp.argmax` takes twice the time."""
 
@@ -144,7 +132,7 @@ def _entering(p: Polytope, s: _Search, priority: Array, lazily: bool) -> tuple[A
         part = slice(len(values))
         violation = jnp.maximum(values - upper[part], lower[part] - values)
         row = _argmax(urgency := jnp.where(violation > s.threshold[part], violation * priority[part], 0))
-        return jnp.where(pending, s.pivot.row, row), pending | (_at(urgency, row) > 0)
+        return jnp.where(pending, s.pivot.row, row), pending | (at(urgency, row) > 0)
 
     def among_all() -> tuple[Array, Array]:
         return most_violated(jnp.concatenate([s.x[: p.bounds], p.A @ s.x]))
@@ -157,7 +145,7 @@ def _entering(p: Polytope, s: _Search, priority: Array, lazily: bool) -> tuple[A
 
 def _next_pivot(p: Polytope, s: _Search, priority: Array, lazily: bool) -> _Pivot:
     (row, found), basis, fresh = _entering(p, s, priority, lazily), s.basis, s.pivot.kind != _DROP
-    a, (lower, upper) = p.rows(row), (_at(ends, row) for ends in _intervals(p, s.saturated))
+    a, (lower, upper) = p.rows(row), (at(ends, row) for ends in _intervals(p, s.saturated))
     value = a @ s.x
     sign = jnp.where(fresh, jnp.where(value > upper, 1, -1), s.pivot.sign).astype(a.dtype)
     gap, r = jnp.maximum(jnp.where(sign > 0, value - upper, lower - value), 0), sign * (basis.M @ a)
@@ -166,10 +154,10 @@ def _next_pivot(p: Polytope, s: _Search, priority: Array, lazily: bool) -> _Pivo
     noise = eps(a) ** 1.6 * (1 + spread + 1e-4 * s.growth)  # squared, as `spread` is
 
     # The step ends where the row holds, where a multiplier reaches zero, or where one reaches its cap.
-    ends = jnp.where(r > 0, basis.floors, jnp.inf if p.caps is None else _at(p.caps, basis.rows))
+    ends = jnp.where(r > 0, basis.floors, jnp.inf if p.caps is None else at(p.caps, basis.rows))
     ratios = jnp.where(~free & (r * r > noise), jnp.maximum((basis.multipliers - ends) / r, 0), jnp.inf)
-    blocker, own = _argmax(-ratios), jnp.inf if p.caps is None else _at(p.caps, row) - s.multiplier
-    partial = jnp.minimum(_at(ratios, blocker), own)
+    blocker, own = _argmax(-ratios), jnp.inf if p.caps is None else at(p.caps, row) - s.multiplier
+    partial = jnp.minimum(at(ratios, blocker), own)
 
     def nearly_dependent() -> tuple[Array, Array]:
         """Whether the row counts as independent, and whether its violation is to be overlooked."""
@@ -198,11 +186,11 @@ def _made(p: Polytope, s: _Search) -> _Search:
         jnp.where(kind <= _SATURATE, t, 0),
         (jnp.arange(len(r), dtype=jnp.int32) == index) & (kind <= _DROP),
     )
-    z, u = jnp.where(free, r, 0) @ M, _at(M, index)
+    z, u = jnp.where(free, r, 0) @ M, at(M, index)
 
     def added() -> tuple[Array, Array, Array]:
         """A Householder reflection turns the slot's row towards z."""
-        own = _at(r, index)
+        own = at(r, index)
         pole = jnp.where(own < 0, 1, -1) * jnp.sqrt(squares)
         reflection = jnp.where(free & add, (r - pole * slot) / (squares - pole * own), 0)
         along = jnp.where(slot, 1 / pole - 1 / squares, jnp.where(add & ~free, r / squares, 0))
@@ -211,15 +199,15 @@ def _made(p: Polytope, s: _Search) -> _Search:
     def dropped() -> tuple[Array, Array, Array]:
         """The slot's row joins the null space, and the pseudo-inverse loses its part along it."""
         products = M @ (u if p.H is None else p.H @ u)
-        own = _at(products, index)
+        own = at(products, index)
         return jnp.where(slot, 1 - lax.rsqrt(own), jnp.where(free, 0, products / own)), u, jnp.zeros_like(r)
 
     reflection, w, along = lax.cond(drop, dropped, added)
-    changed, saturated = jnp.where(drop, _at(rows, index), row), s.saturated
+    changed, saturated = jnp.where(drop, at(rows, index), row), s.saturated
     if saturated is not None:
-        side = jnp.where(drop, _at(signs, index) * (_at(r, index) < 0), sign * (kind == _SATURATE))
-        saturated = _put(saturated, changed, _at(saturated, changed) + side)
-    hard_equality = (_at(p.lower, row) == _at(p.upper, row)) & (p.caps is None or jnp.isinf(_at(p.caps, row)))
+        side = jnp.where(drop, at(signs, index) * (at(r, index) < 0), sign * (kind == _SATURATE))
+        saturated = put(saturated, changed, at(saturated, changed) + side)
+    hard_equality = (at(p.lower, row) == at(p.upper, row)) & (p.caps is None or jnp.isinf(at(p.caps, row)))
     basis = _Basis(
         M - reflection[:, None] * w - along[:, None] * z,
         jnp.where(slot, row, rows),
@@ -233,17 +221,15 @@ def _made(p: Polytope, s: _Search) -> _Search:
         basis,
         s.pivot,
         (s.multiplier + t) * drop,
-        _put(
+        put(
             s.threshold,
             changed,
-            jnp.where(
-                add, jnp.inf, jnp.where(kind > _SKIP, _at(s.threshold, changed), 2 * skipped + p.noise)
-            ),
+            jnp.where(add, jnp.inf, jnp.where(kind > _SKIP, at(s.threshold, changed), 2 * skipped + p.noise)),
         ),
         saturated,
         jnp.maximum(s.growth, jnp.where(add, 1 / squares, 0)),
         jnp.maximum(s.overlooked, skipped),
-        s.pivots + ((kind <= _SKIP) if p.guess is None else (kind <= _SKIP) & ~(add & _at(p.guess, row))),
+        s.pivots + ((kind <= _SKIP) if p.guess is None else (kind <= _SKIP) & ~(add & at(p.guess, row))),
     )
 
 
@@ -259,7 +245,7 @@ def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = Fal
     nothing = _Pivot(none + _SKIP, none, zero, zero, zeros, zero, none, zero)
     saturated, growth = (
         None if p.caps is None else jnp.zeros(m, dtype),
-        zero if p.basis is None else 1e4 * _at(p.basis.ravel(), _argmax(jnp.abs(p.basis.ravel()))) ** 2,
+        zero if p.basis is None else 1e4 * at(p.basis.ravel(), _argmax(jnp.abs(p.basis.ravel()))) ** 2,
     )
     most = jnp.minimum(most, 10 * (m + n))  # only rounding could make it cycle
 
@@ -284,21 +270,21 @@ def _refined(p: Polytope, s: _Search, by_loop: bool) -> Vertex:
     def times_H(v: Array) -> Array:
         return v if p.H is None else p.H @ v
 
-    N, ends = p.rows(rows), jnp.where(signs > 0, _at(upper, rows), jnp.where(signs < 0, _at(lower, rows), 0))
+    N, ends = p.rows(rows), jnp.where(signs > 0, at(upper, rows), jnp.where(signs < 0, at(lower, rows), 0))
     push = 0 if p.caps is None else jnp.where(s.saturated == 0, 0, s.saturated * p.caps)
     gradient = times_H(p.point - s.x) - (signs * multipliers) @ N
     if p.caps is not None:
         gradient -= push[p.bounds :] @ p.A + (push[: p.bounds] if p.bounds else 0)  # type: ignore[index]
     dx = jnp.where(signs == 0, M @ gradient, signs * (ends - N @ s.x)) @ M
     refined = jnp.abs(signs) * (multipliers + M @ (gradient - (Hdx := times_H(dx))))
-    error = jnp.sqrt(sums(jnp.abs(dx * Hdx) + jnp.minimum(refined - floors, 0) ** 2)[0])
+    error = jnp.sqrt(jnp.sum(jnp.abs(dx * Hdx) + jnp.minimum(refined - floors, 0) ** 2))
     stuck = s.pivot.kind == _INFEASIBLE
     values = signs * jnp.maximum(jnp.where(stuck, -s.pivot.coordinates, refined), floors)
     if by_loop:
         found = lax.fori_loop(
             0,
             len(rows),
-            lambda k, y: _put(y, _at(rows, k), _at(y, _at(rows, k)) + _at(values, k)),
+            lambda k, y: put(y, at(rows, k), at(y, at(rows, k)) + at(values, k)),
             jnp.zeros_like(lower),
         )
     else:

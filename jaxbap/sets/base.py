@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxbap.inputs import Layout, as_point, has_per_point, is_readable
-from jaxbap.numerics import any_true, is_complex, precise
+from jaxbap.numerics import is_complex, precise
 from jaxbap.sets.maps import Maps, Sparse, apply
 from jaxbap.sets.penalty import Penalty
 
@@ -137,7 +137,7 @@ class ConvexSet(eqx.Module):
         A matrix is checked by the lengths of its rows, in no extra pass.
         """
         rules = [rule for rule in self._rules if rule.fields != ("A",)]
-        holds = [~any_true(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in rules]
+        holds = [~jnp.any(jnp.logical_not(rule.holds(*self._values(rule)))) for rule in rules]
         return jnp.all(jnp.array(holds, bool))
 
     def _values(self, rule: Rule) -> list[Any]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import as_floats, parameter
-from jaxbap.numerics import any_in_batch, any_true, norm, scattered, sums
+from jaxbap.numerics import any_in_batch, norm, scattered
 
 _PROBES = 16  # products that estimate the lengths of a map's rows to about a fifth
 
@@ -137,11 +137,8 @@ class Matrix(Map):
     def row_norms(self, columns: Array) -> Array:
         if isinstance(self.A, Sparse):
             return jnp.sqrt(self.A.squared() @ columns.ravel() ** 2)
-        squares, info = (
-            sums((self.A * columns.ravel()) ** 2, axes=(self.A.ndim - 1,))[0],
-            jnp.finfo(self.A.dtype),
-        )
-        extreme = any_in_batch(any_true(~((squares > info.tiny / info.eps) & (squares < info.max))))
+        squares, info = jnp.sum((self.A * columns.ravel()) ** 2, -1), jnp.finfo(self.A.dtype)
+        extreme = any_in_batch(~((squares > info.tiny / info.eps) & (squares < info.max)))
         return lax.cond(extreme, lambda: norm(self.A * columns.ravel(), -1), lambda: jnp.sqrt(squares))
 
 

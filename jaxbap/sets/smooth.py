@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbap._jax.platforms import either
 from jaxbap.linalg.cholesky import Cholesky
-from jaxbap.numerics import any_true, dot, eps, length
+from jaxbap.numerics import dot, eps, length
 
 _MOST_TRIALS = 60  # of a search along a step
 
@@ -92,7 +92,7 @@ class Smooth(eqx.Module):
             low, high = jnp.where(good, search.trial, search.low), jnp.where(good, search.high, search.trial)
             wide = (16 * (high - low) > high) & (high * jnp.abs(move) > least)
             trial = jnp.where(wide, jnp.where(low > 0, (low + high) / 2, high / 8), low)
-            return _Bracket(low, high, trial, any_true(wide), search.trials + 1)
+            return _Bracket(low, high, trial, jnp.any(wide), search.trials + 1)
 
         def in_turn() -> Array:
             ones = jnp.ones_like(v)
@@ -156,6 +156,6 @@ class _Backtrack(NamedTuple):
 def is_convex(H: Array) -> Array:
     """Whether a curvature that adds to the identity is semidefinite, to half the digits."""
     if H.ndim == 1:
-        return ~any_true(-(eps(H) ** 0.5) > H)
+        return ~jnp.any(-(eps(H) ** 0.5) > H)
     margin = eps(H) ** 0.5 * (1 + jnp.abs(jnp.diag(H)))
     return jnp.isfinite(Cholesky.of(H + jnp.diag(margin)).matrix[-1, -1])
