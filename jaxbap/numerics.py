@@ -113,7 +113,7 @@ def sums(*terms: Array, axes: tuple[int, ...] | None = None) -> tuple[Array, ...
 
 def at(table: Array, index: Array) -> Array:
     """`table[index]`, with no checks on the index."""
-    if index.ndim:
+    if jnp.ndim(index):
         return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 

@@ -87,8 +87,12 @@ def in_chunks(fn: Callable[[Batch], S], batch: Batch, most: int) -> S:
         tree_map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own)
     )
 
+    # XLA would copy an array to move an axis of length 1, so the loop gets none.
+    squeezed = tree_map(lambda a: a.reshape(size, *(n for n in a.shape[1:] if n != 1)), batch.own)
+
     def one_chunk(k: Array, results: S) -> S:
-        new = on_chunk(_slice(batch.own, k * width, width))
+        parts = _slice(squeezed, k * width, width)
+        new = on_chunk(tree_map(lambda part, a: part.reshape(width, *a.shape[1:]), parts, batch.own))
         return tree_map(
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, k * width, 0, allow_negative_indices=False),
             results,

@@ -119,8 +119,7 @@ def _lower(context: Any, *operands: Any, run: Any, axes: tuple[Axis, ...], types
     def traced(*leaves: Array) -> list[Array]:
         if any(axis.size == 0 for axis in axes):
             return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
-        # XLA's constant folding can take minutes on the arrays that a `jit` closed over.
-        return evaluate(tree_map(lax.optimization_barrier, leaves), run, axes, target)
+        return evaluate(leaves, run, axes, target)
 
     context = context if target.accelerator else with_fused_reductions(context)
     with jax.enable_x64(double or jax.enable_x64.value):

@@ -27,7 +27,7 @@ _SUPPORTED = frozenset(
     or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rsqrt scan
     select_n shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square
     squeeze stack stop_gradient sub tile transpose unstack while xor optimization_barrier
-    xla_metadata_call
+    platform_index xla_metadata_call
     """.split()  # noqa: SIM905
 )
 # XLA leaves large ones to a library, which a kernel cannot call.
@@ -46,8 +46,17 @@ def _is_supported(equation: Any) -> bool:
         and not is_fused(equation.primitive, operands, equation.params)
     ):
         return False
-    inner: Any = (getattr(p, "jaxpr", p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
-    return equation.primitive.name in _SUPPORTED and all(all(map(_is_supported, p.eqns)) for p in inner)
+    parameters = equation.params
+    if platforms := parameters.get("branches_platforms"):
+        pairs = zip(parameters["branches"], platforms, strict=True)
+        parameters = next(branch for branch, names in pairs if names is None or "cpu" in names)
+    inner: Any = (getattr(p, "jaxpr", p) for p in jax.tree.leaves(parameters) if hasattr(p, "eqns"))
+    return name in _SUPPORTED and all(all(map(_is_supported, p.eqns)) for p in inner)
+
+
+def fits_kernel(fn: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether `fn(*arguments)` can be part of a kernel. Its results are only traced."""
+    return all(map(_is_supported, jax.make_jaxpr(lambda: (fn(*arguments), None)[1])().eqns))
 
 
 def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
@@ -64,14 +73,14 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
     # unused.
     def run(given: list[Array]) -> tuple[list[Array], Array]:
         read, remaining = sum(a.ravel()[0].astype(jnp.float32) for a in given), iter(given)
-        values = [next(remaining) if a.size else jnp.zeros(a.shape, a.dtype) for a in types]
+        values = [next(remaining).reshape(a.shape) if a.size else jnp.zeros(a.shape, a.dtype) for a in types]
         return jax.core.eval_jaxpr(jaxpr, values), jnp.asarray(read)
 
     kernel = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")
 
     @jax.custom_batching.sequential_vmap  # batched, it would hold operations that a kernel cannot
     def call(given: list[Array]) -> list[Array]:
-        return lax.optimization_barrier(kernel(lax.optimization_barrier(given)))[0]
+        return lax.optimization_barrier(kernel(list(map(lax.optimization_barrier, given))))[0]
 
-    results = call([a for a in operands if a.size])
+    results = call([a.squeeze() for a in operands if a.size])  # XLA would copy them to move an axis of length 1
     return jax.tree.unflatten(jax.tree.structure(like), results)

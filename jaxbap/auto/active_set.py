@@ -12,7 +12,7 @@ from jaxbap.linalg import dense
 from jaxbap.numerics import any_in_batch, eps, length, replaced
 from jaxbap.problem.block import Kind, flatten
 from jaxbap.problem.certificates import proves_infeasible
-from jaxbap.problem.conic import Conic, Factor, with_rows
+from jaxbap.problem.conic import Conic, Factor, Rows, with_rows
 from jaxbap.problem.pattern import in_row_order
 from jaxbap.problem.problem import Duals, Problem, Role
 from jaxbap.problem.scaled import ScaledProblem
@@ -37,7 +37,7 @@ def with_dense_blocks(problem: Problem, scaling: Scaling, factor: Factor, roundi
             A = (
                 block.matrix()
                 if block.role is Role.BOUNDS
-                else scaling.factors[start : (start := start + block.size)]
+                else scaling.factors.values[start : (start := start + block.size)]
             )
             maps = (
                 Matrix(A.reshape(len(block), block.size // len(block), block.dimension)),
@@ -63,7 +63,7 @@ def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor, rounding:
     def by_qr() -> Array:
         return jnp.where(accurate, R, one_by_one(lambda A: jnp.linalg.qr(A.T, "r"), A).T / gain[:, None])
 
-    return scaling._replace(factors=lax.cond(any_in_batch(~accurate), by_qr, lambda: R))
+    return scaling._replace(factors=Rows(lax.cond(any_in_batch(~accurate), by_qr, lambda: R)))
 
 
 class ActiveSet(Solver):
@@ -77,7 +77,7 @@ class ActiveSet(Solver):
 
     exact: ClassVar = True
 
-    def __init__(self, problem: ScaledProblem, rows: Array, factor: Factor, accelerator: bool) -> None:
+    def __init__(self, problem: ScaledProblem, rows: Rows, factor: Factor, accelerator: bool) -> None:
         self.conic, self.accelerator = Conic(problem.blocks, rows, factor), accelerator
 
     def init(self, problem: ScaledProblem, y: Duals | None) -> Vertex:

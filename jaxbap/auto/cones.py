@@ -62,3 +62,9 @@ def closing_rate(v: Array, step: Array) -> Array:
     along = v[:, -1] * step[:, -1] - _inner(v, step)
     across = step[:, :-1] - ((along + step[:, -1]) / (v[:, -1] + 1))[:, None] * v[:, :-1]
     return jnp.max(jnp.sqrt(jnp.sum(across**2, 1)) - along, initial=0)
+
+
+def second_order(W: Spectral, s: Array, z: Array, ds: Array, dz: Array) -> Array:
+    """What the product of a step's two parts adds to s + W²z."""
+    scaled = product(W.mapped(jnp.reciprocal) @ ds, W @ dz)
+    return W @ quotient(scaled, W @ z, jnp.sqrt(determinant(s) * determinant(z)))

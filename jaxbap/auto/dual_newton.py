@@ -13,7 +13,7 @@ from jax import Array
 from jaxbap.linalg.dense import INACTIVE
 from jaxbap.numerics import clip, eps, length, nonzero
 from jaxbap.problem.block import box_support
-from jaxbap.problem.conic import Conic, Factor
+from jaxbap.problem.conic import Conic, Factor, Rows
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Residuals, Solver, State
@@ -39,7 +39,7 @@ class DualNewton(Solver):
 
     superlinear: ClassVar = True
 
-    def __init__(self, problem: ScaledProblem, rows: Array, factor: Factor, accelerator: bool) -> None:
+    def __init__(self, problem: ScaledProblem, rows: Rows, factor: Factor, accelerator: bool) -> None:
         self.conic, n = Conic(problem.blocks, rows, factor), len(problem.d)
         lower, upper = self.conic.intervals()
         self.box, self.bounds = (lower[:n], upper[:n]), (lower[n:], upper[n:])

@@ -11,6 +11,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +21,7 @@ from jaxbap.linalg.dense import INACTIVE, Solve, added
 from jaxbap.numerics import any_in_batch, dot, eps, length, nonzero, select, tree_map
 from jaxbap.problem.block import flatten, unflatten
 from jaxbap.problem.certificates import proves_infeasible
-from jaxbap.problem.conic import Conic, Factor, Spectral
+from jaxbap.problem.conic import Conic, Factor, Rows, Spectral
 from jaxbap.problem.formulas import Formulas
 from jaxbap.problem.problem import Duals, Role
 from jaxbap.problem.scaled import ScaledProblem
@@ -33,6 +34,8 @@ from jaxbap.solvers.base import Residuals, Solver, State
 # It slows the steps but does not move their limit: each sees the share θ² / δ of an error at a thin angle θ.
 _REGULARISATION = {"float32": 1e-5, "float64": 1e-12}
 _MARGINS = 1e-4, 5e-3  # a step stops this much short of the boundary: less near the end, to converge faster
+_CONE_MARGIN = 1e-2  # throughout, since an iterate that hugs a curved boundary can only creep along it
+_LEAST_KEPT = 0.9  # of the length of a step, for a further correction of it to be taken
 _ASSUMED_CONDITION = 1e6  # by which a violation that the Newton step leaves may understate the error
 # Where multipliers start with no guess. Far too small a start stalls the method; a decade too large costs a
 # step.
@@ -88,6 +91,11 @@ class _System(NamedTuple):
     scalings: list[Spectral]  # of the cones
 
 
+class _Move(NamedTuple):
+    step: _Variables
+    longest: Array  # the multiple of it that reaches the boundary
+
+
 class InteriorPoint(Solver):
     conic: Conic
     smooth: list[SmoothBlock]
@@ -98,8 +106,12 @@ class InteriorPoint(Solver):
     compliance: Any  # the violation for each unit of λ, under a squared cost
     b: Array  # of the equalities
     offsets: list[Array]  # of the cones
+    corrections: int = eqx.field(static=True)  # in a step. Each costs a solve, and brings it nearer the path.
 
-    def __init__(self, problem: ScaledProblem, rows: Array, factor: Factor, accelerator: bool) -> None:
+    def __init__(
+        self, problem: ScaledProblem, rows: Rows, factor: Factor, accelerator: bool, corrections: int = 1
+    ) -> None:
+        self.corrections = corrections
         self.conic = conic = Conic(problem.blocks, rows, factor)
         self.smooth = [
             Quadrics(block) if isinstance(block.set.set, Quadric) else Formulas(block, problem.d)
@@ -312,33 +324,41 @@ class InteriorPoint(Solver):
         shares = jnp.where(self.equal, 1, upper / nonzero(lower + upper))
         return v.x, self._y(v), self._flat(shares, jnp.ones_like(v.nu), tree_map(jnp.zeros_like, v.cone_z))
 
-    def step(self, problem: ScaledProblem, state: _State) -> _State:
-        v, (newton, _, expansions, normal, W) = state.variables, self.linearised(problem, state)
-        predictor = newton(0, [0] * len(W))
-        t, gap = jnp.minimum(self._longest(v, predictor), 1), v.gap
-        centring = jnp.minimum(v.plus(t, predictor).gap / nonzero(gap), 1) ** 3
-        margin, distance = jnp.clip(jnp.sqrt(gap), *_MARGINS), problem.metric.length(predictor.x)
-        if self._anchored:
-            # The gap must not close faster than the anchors move, nor a multiplier collapse with its
-            # curvature.
+    def _corrected(self, v: _Variables, system: _System, predictor: _Variables, distance: Array) -> _Move:
+        """A step towards the central path. Each correction takes away the products of the step before."""
+        gap, longest = v.gap, self._longest(v, predictor)
+        centring = jnp.minimum(v.plus(jnp.minimum(longest, 1), predictor).gap / nonzero(gap), 1) ** 3
+        if self._anchored:  # the gap must not close faster than the anchors move
             centring = jnp.maximum(centring, jnp.minimum(0.01 * distance**2 / nonzero(gap), 0.5))
-            margin = jnp.clip(10 * distance, margin, 0.1)
         count = self.paired.sum() + sum(map(len, v.cone_s))
         mu = jnp.maximum(centring * gap / nonzero(count.astype(gap.dtype)), eps(gap) ** 2)
-        share = jnp.minimum(2 * t, 1)  # in full, the correction for a short step can start a cycle
 
-        def shift(W: Any, s: Array, z: Array, ds: Array, dz: Array) -> Array:
-            second_order = cones.product(W.mapped(jnp.reciprocal) @ ds, W @ dz)
-            scaled = cones.quotient(
-                second_order, W @ z, jnp.sqrt(cones.determinant(s) * cones.determinant(z))
+        def correct(k: Any, last: _Move) -> _Move:
+            share = jnp.minimum(2 * last.longest, 1)  # in full, a short step's correction can start a cycle
+            parts = zip(system.scalings, v.cone_s, v.cone_z, last.step.cone_s, last.step.cone_z, strict=True)
+            shifts = [mu * cones.inverse(part[2]) - share * cones.second_order(*part) for part in parts]
+            step = system.newton(mu - share * last.step.s * last.step.multipliers, shifts)
+            new = _Move(step, self._longest(v, step))
+            return select(
+                jnp.logical_or(k == 0, new.longest >= _LEAST_KEPT * jnp.minimum(last.longest, 1)), new, last
             )
-            return mu * cones.inverse(z) - share * (W @ scaled)
 
-        shifts = list(map(shift, W, v.cone_s, v.cone_z, predictor.cone_s, predictor.cone_z))
-        step = newton(mu - share * predictor.s * predictor.multipliers, shifts)
-        t = jnp.minimum((1 - margin) * self._longest(v, step), 1)
+        first = _Move(predictor, longest)
+        return (
+            correct(0, first) if self.corrections == 1 else lax.fori_loop(0, self.corrections, correct, first)
+        )
+
+    def step(self, problem: ScaledProblem, state: _State) -> _State:
+        v, system = state.variables, self.linearised(problem, state)
+        predictor = system.newton(0, [0] * len(v.cone_s))
+        distance = problem.metric.length(predictor.x)
+        step, longest = self._corrected(v, system, predictor, distance)
+        margin = _CONE_MARGIN if self.offsets else jnp.clip(jnp.sqrt(v.gap), *_MARGINS)
+        if self._anchored:  # a multiplier must not collapse with its curvature
+            margin = jnp.clip(10 * distance, margin, 0.1)
+        t = jnp.minimum((1 - margin) * longest, 1)
         new = v.plus(t, step)
-        anchors, astray = self._followed(state, expansions, step, t)
+        anchors, astray = self._followed(state, system.expansions, step, t)
 
         answer = self._answer(v, predictor, distance, anchors)
         if self._anchored:  # a full step might leave a function's domain, so the iterate itself is the answer
@@ -347,9 +367,9 @@ class InteriorPoint(Solver):
         better = answer.error < state.best.error
         best = select(better, answer, state.best)
         best = best._replace(residual=jnp.where(jnp.isnan(astray) & (best.error > 0), jnp.nan, best.residual))
-        infeasible = self._proves_infeasible(problem, state, normal)
+        infeasible = self._proves_infeasible(problem, state, system.normal)
         sound = jnp.isfinite(new.gap + length(new.x)) & ~infeasible
-        age = jnp.where(better | (best.error > eps(gap) ** 0.25), 0, state.age + 1)
+        age = jnp.where(better | (best.error > eps(t) ** 0.25), 0, state.age + 1)
         return _State(
             *select(sound, (new, anchors), state[:2]),
             best,

@@ -4,6 +4,7 @@ An exact method runs alone. A first-order method, whose steps cannot be foreseen
 to be clearly cheaper. It gets as much work as the exact one would take, which is then its fallback.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -158,7 +159,17 @@ def interior_point(s: Setting) -> Iterator[Method]:
     steps = 6 + math.log2(1 + sided) if sided else 2
     name = f"interior point, {factor.name}"
     yield Method(
-        name, InteriorPoint, width, numbers, time, steps, True, factor, with_rows, budget=200, resumes=False
+        name,
+        functools.partial(InteriorPoint, corrections=int(__import__("os").environ.get("K", 1))),
+        width,
+        numbers,
+        time,
+        steps,
+        True,
+        factor,
+        with_rows,
+        budget=200,
+        resumes=False,
     )
 
 

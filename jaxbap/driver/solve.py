@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbap._jax.batch import Batch, in_chunks, until_done
-from jaxbap._jax.kernel import one_kernel
+from jaxbap._jax.kernel import fits_kernel, one_kernel
 from jaxbap._jax.platforms import Target
 from jaxbap.auto.prepare import Known, Preparation, setting
 from jaxbap.auto.select import Method, Plan, choose, chunk_size
@@ -70,7 +70,8 @@ def solve_batch(request: Request, batch: Batch, target: Target) -> Result:
     where = setting(batch, request.structure, target)
     plan = choose(first.options.solver, where, first.problem.layout.dtype)
     preparation = Preparation.of(plan.method, first.problem, target.widest)
-    scaling_of = preparation.source(first.problem, where.shared, first.known)
+    shared = where.shared and batch.size != 1
+    scaling_of = preparation.source(first.problem, shared, first.known)
     may_stall = request.fallback and (plan.fallback is not None or plan.search)
 
     def solve_tasks(tasks: Batch, start: Duals | None) -> Progress:
@@ -96,20 +97,20 @@ def solve_batch(request: Request, batch: Batch, target: Target) -> Result:
         end, _ = lax.while_loop(lambda c: jnp.any(c[0].going) & (c[1] < _MOST_PASSES), one_pass, carry)
         return end.progress
 
+    def as_task(given: Inputs) -> tuple[Task, Duals | None]:
+        return Task.of(given.problem, given.options, preparation, scaling_of(given.problem)), given.start
+
+    def solve_part(part: Batch) -> Result:
+        tasks, start = part.derive(lambda pair: pair[0]), part.map(lambda pair: pair[1])
+        return tasks.map(functools.partial(_report, request), solve_tasks(tasks, start))
+
     def solve_chunk(chunk: Batch) -> Result:
-        tasks = chunk.derive(
-            lambda i: (Task.of(i.problem, i.options, preparation, scaling_of(i.problem)), i.start)
-        )
+        tasks = chunk.derive(as_task)
+        return one_kernel(in_chunks, solve_part, tasks, 1) if kernel else solve_part(tasks)
 
-        def solve_part(part: Batch) -> Result:
-            tasks, start = part.derive(lambda pair: pair[0]), part.map(lambda pair: pair[1])
-            return tasks.map(functools.partial(_report, request), solve_tasks(tasks, start))
-
-        if plan.method.one_kernel and not target.accelerator:
-            return one_kernel(in_chunks, solve_part, tasks, 1)
-        return solve_part(tasks)
-
-    most = chunk_size(plan.method, where)
+    kernel, most = plan.method.one_kernel and not target.accelerator, chunk_size(plan.method, where)
+    if kernel and not shared and fits_kernel(as_task, first):
+        return one_kernel(in_chunks, lambda one: solve_part(one.derive(as_task)), batch, 1)
     return in_chunks(solve_chunk, batch, min(most, request.chunk_size or most))
 
 

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxbap._jax.lapack import one_by_one
+from jaxbap._jax.platforms import either
+from jaxbap.numerics import at
 
 _TINY = 4  # up to this order, plain arithmetic on the whole batch beats any call
+_FEW = 12  # and up to this on a CPU
 SMALL = 32  # up to this order, a call to LAPACK costs more than its arithmetic, so one must do
 
 
@@ -21,23 +25,29 @@ def _cholesky(A: Array) -> Array:
     return lax.linalg.cholesky(A.T, symmetrize_input=False)
 
 
-def _written_out(A: Array) -> Array:
-    """`inverse_cholesky`, entry by entry."""
-    n, L, W = len(A), [], []  # type: ignore[var-annotated]
-    for i in range(n):
-        L.append([])
-        for j in range(i):
-            L[i].append((A[j, i] - sum(L[i][k] * L[j][k] for k in range(j))) * W[j][j])
-        scale = lax.rsqrt(A[i, i] - sum(entry**2 for entry in L[i]))
-        W.append([-scale * sum(L[i][j] * W[j][k] for j in range(k, i)) for k in range(i)] + [scale])
-    return jnp.array([row + [0] * (n - len(row)) for row in W], A.dtype).reshape(n, n)
+def _by_elimination(A: Array) -> Array:
+    """`inverse_cholesky` by row operations on [A, I], with no call to a library."""
+    n = len(A)
+
+    def eliminate(k: Any, M: Array) -> Array:
+        row, below = at(M, k) * lax.rsqrt(at(at(M, k), k)), jnp.arange(n)[:, None] - k
+        return jnp.where(below > 0, M - row[:n, None] * row, jnp.where(below == 0, row, M))
+
+    start = jnp.hstack([A, jnp.eye(n, dtype=A.dtype)])
+    return lax.fori_loop(np.int32(0), np.int32(n), eliminate, start, unroll=n <= _TINY)[:, n:] if n else A
 
 
 def inverse_cholesky(A: Array) -> Array:
     """The lower triangular W with W A Wᵀ = I. NaN unless A is positive definite."""
+
+    def by_lapack() -> Array:
+        return one_by_one(
+            lambda A: solve_triangular(_cholesky(A), jnp.eye(len(A), dtype=A.dtype), lower=True), A
+        )
+
     if len(A) <= _TINY:
-        return _written_out(A)
-    return one_by_one(lambda A: solve_triangular(_cholesky(A), jnp.eye(len(A), dtype=A.dtype), lower=True), A)
+        return _by_elimination(A)
+    return either(lambda: _by_elimination(A), by_lapack) if len(A) <= _FEW else by_lapack()
 
 
 class Cholesky(NamedTuple):

@@ -14,11 +14,12 @@ from jax import Array, lax
 
 from jaxbap._jax.platforms import either
 from jaxbap.linalg.cholesky import cholesky_solver
+from jaxbap.numerics import opaque
 
 INACTIVE = 1e18  # as good as infinite, yet its square is finite in float32
 Solve = Callable[[Array, Array], tuple[Array, Array]]  # (rx, ry) ↦ (dx, dy)
 MOST_ORDER, MOST_ENTRIES = 4096, 2**25  # of the factor, and of A
-_SLAB = 512  # columns
+_SLAB = 2048  # columns
 
 
 def fits(rows: int, n: int) -> bool:
@@ -45,19 +46,21 @@ def gram(A: Array) -> Array:
     return either(in_slabs, lambda: jnp.inner(A, A)) if count > 16 else jnp.inner(A, A)
 
 
-def factor(A: Array, H: Array, e: Array, indefinite: bool = False, product: Array | None = None) -> Solve:
-    """H is a matrix, or its diagonal. `product` is Aᵀe⁻¹A, if the caller has a quicker way to it.
+def weighted_gram(A: Array, e: Array) -> Array:
+    """Aᵀe⁻¹A. XLA is slower if it sees the transpose in the product."""
+    return opaque(A.T / e) @ A
 
-    If some e are negative, H + Aᵀe⁻¹A must still be positive definite.
-    """
-    if H.ndim == 1 and len(A) <= len(H) and not indefinite:
-        scaled = A / jnp.sqrt(H)
-        by_rows = cholesky_solver(jnp.inner(scaled, scaled) + jnp.diag(e))
 
-        def solve(rx: Array, ry: Array) -> tuple[Array, Array]:
-            dy = by_rows(A @ (rx / H) - ry)
-            return (rx - dy @ A) / H, dy
+def factor(A: Array, H: Array, e: Array) -> Solve:
+    """H is a matrix, or its diagonal."""
+    if H.ndim == 2 or len(A) > len(H):
+        return by_variables(A, H, weighted_gram(A, e), lambda r: r / e)
+    scaled = A / jnp.sqrt(H)
+    by_rows = cholesky_solver(jnp.inner(scaled, scaled) + jnp.diag(e))
+    return lambda rx, ry: ((rx - (dy := by_rows(A @ (rx / H) - ry)) @ A) / H, dy)
 
-        return solve
-    by_variables = cholesky_solver(added(H, A.T @ (A / e[:, None]) if product is None else product))
-    return lambda rx, ry: (dx := by_variables(rx + ry / e @ A), (A @ dx - ry) / e)
+
+def by_variables(A: Array, H: Array, gram: Array, weighted: Callable[[Array], Array]) -> Solve:
+    """For any symmetric e, where `weighted` multiplies by its inverse, and `gram` is Aᵀe⁻¹A."""
+    solve = cholesky_solver(added(H, gram))
+    return lambda rx, ry: (dx := solve(rx + weighted(ry) @ A), weighted(A @ dx - ry))

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxbap.linalg import band, dense, ldl
@@ -30,8 +30,14 @@ class Factor(NamedTuple):
     ordering: band.Ordering | None = None  # if it is banded
 
 
+class Rows(NamedTuple):
+    values: Array  # a dense matrix, or its entries in the order of the pattern
+    cones: tuple[Array, ...] = ()  # for a dense factor, by block: each cone's rows L
+    grams: tuple[Array, ...] = ()  # and LᵀL, if a weighted sum of those fits and beats a product of the rows
+
+
 def with_rows(problem: Problem, scaling: Scaling, factor: Factor, rounding: float) -> Scaling:
-    """With the scaled rows as its factors: a dense matrix, or their entries in the order of the pattern."""
+    """With the scaled `Rows` as its factors."""
     pattern, x = factor.pattern, jnp.zeros(problem.layout.size, problem.point.dtype)
     start = (*scaling.metric.back, Reshape(problem.layout.shape))
 
@@ -43,8 +49,19 @@ def with_rows(problem: Problem, scaling: Scaling, factor: Factor, rounding: floa
         i, j = opaque((terms.rows, terms.columns))
         return terms.values(c, apply(start, x)) * apply(scaling.metric.back, x + 1)[j] / gain[i]
 
-    parts = [rows(k, problem.constraints[k], scaling.rows[k]) for k in in_row_order(problem.constraints)]
-    return scaling._replace(factors=jnp.concatenate([x[:0] if pattern else x[None][:0], *parts]))
+    constraints = {k: problem.constraints[k] for k in in_row_order(problem.constraints)}
+    parts = {k: rows(k, c, scaling.rows[k]) for k, c in constraints.items()}
+    cones = tuple(
+        parts[k].reshape(-1, *c.slice_shape, x.size)
+        for k, c in constraints.items()
+        if c.role is Role.CONES and pattern is None
+    )
+    long = (
+        all(L.shape[1] >= _LONG_CONE for L in cones)
+        and sum(map(len, cones)) * x.size**2 <= _MOST_GRAM_ENTRIES
+    )
+    values = jnp.concatenate([x[:0] if pattern else x[None][:0], *parts.values()])
+    return scaling._replace(factors=Rows(values, cones, tuple(L.mT @ L for L in cones if long)))
 
 
 class Spectral(NamedTuple):
@@ -59,6 +76,18 @@ class Spectral(NamedTuple):
         ones = jnp.ones((len(self.axis), 1), self.axis.dtype)
         return jnp.stack([jnp.hstack([-self.axis, ones]), jnp.hstack([self.axis, ones])]) * 0.5**0.5
 
+    def along(self, L: Array) -> list[Array]:
+        """Each of the two `vectors` times its cone's matrix."""
+        u = jnp.einsum("ck,ckn->cn", jnp.pad(self.axis, [(0, 0), (0, 1)]), L)
+        return [(L[:, -1] - u) * 0.5**0.5, (L[:, -1] + u) * 0.5**0.5]
+
+    def compliances(self) -> Array:
+        """The e with which the matrix is rest · I + Σ vvᵀ / e over the `vectors`, if minus ≥ rest ≥ plus."""
+        least = 1 / dense.INACTIVE
+        return 1 / jnp.stack(
+            [jnp.maximum(self.minus - self.rest, least), jnp.minimum(self.plus - self.rest, -least)]
+        )
+
     def mapped(self, fn: Callable[[Array], Array]) -> "Spectral":
         return Spectral(self.axis, fn(self.minus), fn(self.plus), fn(self.rest))
 
@@ -72,37 +101,26 @@ class Spectral(NamedTuple):
         return jnp.hstack([u, (plus + minus)[:, None]])
 
 
-def has_long_cones(count: int, entries: int, n: int) -> bool:
-    """Whether a weighted sum of the cones' Gram matrices fits, and beats a product of their rows."""
-    return 0 < _LONG_CONE * count <= entries and count * n**2 <= _MOST_GRAM_ENTRIES
-
-
 class Conic(eqx.Module):
     """Vectors over the constraints are flat: the bounds if there are any, inequalities, equalities, cones."""
 
     blocks: tuple[Block, ...]
-    values: Array  # from `with_rows`
+    values: Array  # these three as in `Rows`
+    cones: tuple[Array, ...]
+    grams: tuple[Array, ...]
     bounds: EntryBounds | None
-    grams: list[Array] | None  # LᵀL for each cone, if a dense factor gains by them
     factor: Factor = eqx.field(static=True)
 
-    def __init__(self, blocks: tuple[Block, ...], values: Array, factor: Factor) -> None:
+    def __init__(self, blocks: tuple[Block, ...], rows: Rows, factor: Factor) -> None:
         def singletons(block: Block) -> SingletonRows | None:
             if block.role is not Role.BOUNDS:
                 return None
-            positions = jnp.arange(block.dimension, dtype=values.dtype)
+            positions = jnp.arange(block.dimension, dtype=rows.values.dtype)
             entry = None if block.kind is Kind.DIRECT else block.apply(positions).astype(jnp.int32)
             return SingletonRows(entry, 1, block.set.lower, block.set.upper)
 
-        self.blocks, self.values, self.factor = blocks, values, factor
+        self.blocks, (self.values, self.cones, self.grams), self.factor = blocks, rows, factor
         self.bounds = EntryBounds.merged(list(map(singletons, blocks)), blocks[0].dimension)
-        count, n = sum(len(v) for v in self.cone_offsets()), blocks[0].dimension
-        worthwhile = factor.pattern is None and has_long_cones(count, self.count(Role.CONES), n)
-        self.grams = [L.mT @ L for L in self._cone_matrices()] if worthwhile else None
-
-    def _cone_matrices(self) -> list[Array]:
-        like = [np.broadcast_to(0, (*v.shape, self.values.shape[1])) for v in self.cone_offsets()]
-        return unflatten(self.values[len(self.values) - self.count(Role.CONES) :].ravel(), like)
 
     def having(self, *roles: Role) -> list[Block]:
         return [block for role in roles for block in self.blocks if block.role is role]
@@ -192,42 +210,54 @@ class Conic(eqx.Module):
     ) -> dense.Solve:
         """A solver for H dx + Lᵀdy = rx and L dx − E dy = ry, where L is A and then the `smooth` rows.
 
-        E is the `compliance` on linear and smooth rows, and the inverse of the `weights` on cones. There it
-        becomes diagonal with two more rows for each cone.
+        E is the `compliance` on linear and smooth rows, and the inverse of the `weights` on cones.
         """
-        cones = [k for k in in_row_order(self.blocks) if self.blocks[k].role is Role.CONES]
-        linear, pattern = self.count(Role.INEQUALITIES) + self.count(Role.EQUALITIES), self.factor.pattern
-        vectors, least = [w.vectors() for w in weights], 1 / dense.INACTIVE
+        if self.factor.pattern is not None:
+            return self._sparse_kkt(self.factor.pattern, H, compliance, weights, smooth)
+        L = jnp.concatenate([self.values, *smooth])
+        if not weights:
+            return dense.factor(L, H, compliance)
+        first, last = jnp.split(compliance, [len(self.values) - self.count(Role.CONES)])
+
+        def weighted(r: Array) -> Array:
+            before, *parts, after = unflatten(r, [first, *(rows[..., 0] for rows in self.cones), last])
+            return flatten([before / first, *map(Spectral.__matmul__, weights, parts), after / last], r.dtype)
+
+        if not self.grams:
+            return dense.by_variables(L, H, jax.vmap(weighted)(L.T) @ L, weighted)
+        along = [part for w, rows in zip(weights, self.cones, strict=True) for part in w.along(rows)]
+        few = jnp.concatenate([L[: len(first)], *smooth, *along])
+        gram = dense.weighted_gram(few, flatten([compliance, *map(Spectral.compliances, weights)], H.dtype))
+        gram += sum(jnp.tensordot(w.rest, G, 1) for w, G in zip(weights, self.grams, strict=True))
+        return dense.by_variables(L, H, gram, weighted)
+
+    def _sparse_kkt(
+        self,
+        pattern: Pattern,
+        H: Array,
+        compliance: Array,
+        weights: Sequence[Spectral],
+        smooth: Sequence[Array],
+    ) -> dense.Solve:
+        """E becomes diagonal with two more rows for each cone, along its `Spectral.vectors`."""
+        terms = [
+            pattern.terms[k].rows for k in in_row_order(self.blocks) if self.blocks[k].role is Role.CONES
+        ]
+        vectors, linear = (
+            [w.vectors() for w in weights],
+            self.count(Role.INEQUALITIES) + self.count(Role.EQUALITIES),
+        )
         own = [
             jnp.broadcast_to(1 / w.rest[:, None], v.shape[1:]) for w, v in zip(weights, vectors, strict=True)
         ]
-        extra = [
-            jnp.stack([1 / jnp.maximum(w.minus - w.rest, least), 1 / jnp.minimum(w.plus - w.rest, -least)])
-            for w in weights
-        ]
-        parts = compliance[:linear], *own, *extra, compliance[linear:]
-        E = flatten(parts, H.dtype)
-        if pattern is None:
-            pairs = zip(vectors, self._cone_matrices(), strict=True)
-            rows = [jnp.sum(v[..., None] * L, 2).reshape(-1, len(H)) for v, L in pairs]
-            gram = None
-            if self.grams is not None:
-                few = jnp.concatenate([self.values[:linear], *rows, *smooth])
-                gram = few.T @ (few / flatten([parts[0], *extra, parts[-1]], H.dtype)[:, None])
-                for w, grams in zip(weights, self.grams, strict=True):
-                    gram += jnp.tensordot(w.rest, grams, 1)
-            solve = dense.factor(jnp.concatenate([self.values, *rows, *smooth]), H, E, bool(cones), gram)
+        parts = compliance[:linear], *own, *map(Spectral.compliances, weights), compliance[linear:]
+        entries = unflatten(self.values[len(self.values) - sum(map(len, terms)) :], terms)
+        rows = [v.reshape(2, -1)[:, opaque(i)] * a for v, i, a in zip(vectors, terms, entries, strict=True)]
+        values, E = flatten([self.values, *rows, *smooth], H.dtype), flatten(parts, H.dtype)
+        if self.factor.ordering is None:
+            solve = ldl.factor(pattern.tables, values, H, E)
         else:
-            terms = [pattern.terms[k].rows for k in cones]
-            entries = unflatten(self.values[len(self.values) - sum(map(len, terms)) :], terms)
-            rows = [
-                v.reshape(2, -1)[:, opaque(i)] * a for v, i, a in zip(vectors, terms, entries, strict=True)
-            ]
-            values = flatten([self.values, *rows, *smooth], H.dtype)
-            if self.factor.ordering is None:
-                solve = ldl.factor(pattern.tables, values, H, E)
-            else:
-                solve = band.factor(self.factor.ordering, pattern.rows, pattern.columns, values, H, E)
+            solve = band.factor(self.factor.ordering, pattern.rows, pattern.columns, values, H, E)
 
         def with_cones(rx: Array, ry: Array) -> tuple[Array, Array]:
             first, *r, last = unflatten(ry, [parts[0], *own, parts[-1]])
@@ -237,7 +267,7 @@ class Conic(eqx.Module):
             dys = [dys[k] + jnp.sum(v * dys[len(own) + k][..., None], 0) for k, v in enumerate(vectors)]
             return dx, flatten([first, *dys, last], H.dtype)
 
-        return with_cones if cones else solve
+        return with_cones if weights else solve
 
     def crossed(self, problem: ScaledProblem) -> tuple[Duals, Array, Array] | None:
         """As `Solver.ray`, for a lower bound of one set above an upper bound of another."""

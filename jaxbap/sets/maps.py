@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.inputs import as_floats, parameter
-from jaxbap.numerics import any_in_batch, norm, scattered
+from jaxbap.numerics import any_in_batch, norm, scattered, sums
 
 _PROBES = 16  # products that estimate the lengths of a map's rows to about a fifth
 
@@ -137,8 +137,9 @@ class Matrix(Map):
     def row_norms(self, columns: Array) -> Array:
         if isinstance(self.A, Sparse):
             return jnp.sqrt(self.A.squared() @ columns.ravel() ** 2)
-        squares, info = jnp.sum((self.A * columns.ravel()) ** 2, -1), jnp.finfo(self.A.dtype)
-        extreme = any_in_batch(~((squares > info.tiny / info.eps) & (squares < info.max)))
+        rows, info = self.A * columns.ravel(), jnp.finfo(self.A.dtype)
+        squares, sizes = sums(rows**2, jnp.abs(rows), axes=(rows.ndim - 1,))
+        extreme = any_in_batch(~((squares > info.tiny / info.eps) & (squares < info.max)) & (sizes != 0))
         return lax.cond(extreme, lambda: norm(self.A * columns.ravel(), -1), lambda: jnp.sqrt(squares))
 
 
