@@ -40,16 +40,23 @@ class Quadric(BuiltIn):
         """Q, center and level. Q is a matrix on flat vectors, or a diagonal as a flat vector."""
 
     def _root(self, x: Array) -> Maps:
-        """A symmetric F with F² = Q. Its derivative is one with dQ = FdF + dFᵀF, even where Q is singular."""
+        """An F with FᵀF = Q: the symmetric root of Q at a unit diagonal, so that units cost no digits.
+
+        Within Q's null space the root has no derivative, and gets 0.
+        """
         Q = self._quadric(x)[0]
-        known = lax.stop_gradient(Q)
-        w, V = (known, None) if Q.ndim == 1 else one_by_one(jnp.linalg.eigh, known)
-        roots = jnp.where(_semidefinite(w), jnp.sqrt(jnp.maximum(w, 0)), jnp.nan)
-        halves = (roots > eps(w) * roots.max()) / (2 * nonzero(roots))
-        if V is None:
-            return (Scale((roots + halves * (Q - known)).reshape(x.shape)),)
-        change = (Q - known + (Q - known).T) / 2
-        return (Matrix((V * roots) @ V.T + (V * halves) @ V.T @ change),)
+        if Q.ndim == 1:
+            roots = jnp.where(Q > 0, jnp.sqrt(jnp.where(Q > 0, Q, 1)), 0)
+            return (Scale(jnp.where(_semidefinite(Q), roots, jnp.nan).reshape(x.shape)),)
+        known = lax.stop_gradient(Q := (Q + Q.T) / 2)
+        units = nonzero(jnp.sqrt(jnp.abs(jnp.diag(known))))
+        sound = _semidefinite(one_by_one(jnp.linalg.eigvalsh, known / units / units[:, None]))
+        units = jnp.where(sound, units, 1)  # a diagonal entry may be mere rounding
+        Q = Q / units / units[:, None]
+        w, V = one_by_one(jnp.linalg.eigh, known := lax.stop_gradient(Q))
+        roots = jnp.where(_semidefinite(w), jnp.sqrt(jnp.where(w > 8 * eps(w) * w.max(), w, 0)), jnp.nan)
+        change = V.T @ (Q - known) @ V * ((pairs := roots + roots[:, None]) > 0) / nonzero(pairs)
+        return Scale(units.reshape(x.shape)), Matrix(V @ (jnp.diag(roots) + change) @ V.T)
 
     def _pieces(self, x: Array) -> tuple[Form, ...]:
         (_, center, level), root = self._quadric(x), self._root(x)

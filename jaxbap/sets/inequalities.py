@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxbap._jax.functions import Traced
 from jaxbap.linalg.cholesky import cholesky_solver
-from jaxbap.numerics import constant, dot, eps, length, linear_solve, nonzero, norm, precise, select
+from jaxbap.numerics import constant, dot, eps, length, linear_solve, nonzero, norm, precise, select, tree_map
 from jaxbap.sets.base import BuiltIn, Nature
 from jaxbap.sets.smooth import Smooth, is_convex, times
 
@@ -132,9 +132,17 @@ def _(primals: Any, tangents: Any) -> Any:
     H, G = f.curvature(v, lam, d - v, eps(d) ** -2), jnp.where(active[:, None], f.jacobian(v), 0)
     solve = _solver(*constant((H, G, softness)))
     sides = (jnp.zeros_like(d) if a is None else a), (jnp.zeros_like(lam) if b is None else b)
-    dv, dlam = linear_solve(
-        lambda u: (u[0] + times(H, u[0]) + u[1] @ G, G @ u[0] - softness * u[1]),
-        sides,
-        *[lambda r: solve(*r)] * 2,
-    )
+
+    def product(u: tuple[Array, Array]) -> tuple[Array, Array]:
+        return u[0] + times(H, u[0]) + u[1] @ G, G @ u[0] - softness * u[1]
+
+    def refined(r: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Each solve gains a quarter of the digits at least, since that is what its regularisation leaves."""
+
+        def refine(_: int, u: Any) -> Any:
+            return tree_map(jnp.add, u, solve(*tree_map(jnp.subtract, r, product(u))))
+
+        return lax.fori_loop(0, 3, refine, tree_map(jnp.zeros_like, r))
+
+    dv, dlam = linear_solve(product, sides, refined, refined)
     return found, (dv, dlam, jnp.zeros_like(s))

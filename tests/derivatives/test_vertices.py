@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbap as bap
-from benchmarks import real
+from benchmarks import hard, real
 from tests.helpers import SOLVERS, full
 
 PYRAMID = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]])
@@ -58,3 +58,11 @@ def test_a_solved_sudoku_has_no_gradient(box, dtype):
             constant += 1
             assert np.linalg.norm(gradients[i]) <= 1e-4 * np.linalg.norm(cotangent[i])
     assert constant
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("index", [0, 1, 2, 117, 122])
+def test_random_structures_of_the_hard_families(index, dtype):
+    """117 and 122 have a Sublevel with more inequalities than variables."""
+    assert not hard.failures(0, index, dtype)

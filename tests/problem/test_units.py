@@ -86,3 +86,21 @@ def test_totals_that_differ_by_rounding_are_no_contradiction(solver):
         solution = bap.solve(factor * costs * 1.0, sets, solver)
         assert solution.status == bap.Status.CONVERGED
         assert error(solution.x, exact, factor * costs) <= 1e-6
+
+
+@pytest.mark.parametrize("decades", [full(0), 8])
+def test_a_singular_ellipsoid_behind_a_map_in_any_units(decades):
+    """Q = aa' is the slab |a'x| <= 1. As a turns, so does the null space of Q."""
+    units, point = np.logspace(0, decades, 3), np.array([3.0, 2, 1])
+
+    def project(a):
+        Q = jnp.outer(a / units, a / units)
+        return bap.project(point, [bap.Preimage(np.diag(units), bap.Ellipsoid(Q)), bap.Box(-9, 9)])
+
+    def exact(a):
+        return point - (a @ point - 1) / (a @ a) * a
+
+    found, wanted = (
+        jax.jvp(fn, (np.array([1.0, 0.5, 2]),), (np.array([1.0, -2, 1]),)) for fn in (project, exact)
+    )
+    np.testing.assert_allclose(found, wanted, atol=1e-5)
