@@ -82,5 +82,6 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
     def call(given: list[Array]) -> list[Array]:
         return lax.optimization_barrier(kernel(list(map(lax.optimization_barrier, given))))[0]
 
-    results = call([a.squeeze() for a in operands if a.size])  # XLA would copy them to move an axis of length 1
+    # XLA would copy an operand to move an axis of length 1.
+    results = call([a.squeeze() for a in operands if a.size])
     return jax.tree.unflatten(jax.tree.structure(like), results)

@@ -70,7 +70,7 @@ class Setting(NamedTuple):
     ) -> float:
         """For each point, if `width` of them are stepped together."""
         d, together = self.device, max(1, min(width, self.points))
-        indexed *= 1 if d.accelerator else 0.75 + 1.75 / together  # the points share the reading of the table
+        indexed *= 1 if d.accelerator else 0.5 if together >= ldl.LANES else 1 + 1 / together
         return kernels * d.kernel / together + entries * d.entry + flops * d.flop + indexed * d.indexed
 
 
@@ -103,71 +103,82 @@ class Plan(NamedTuple):
     max_steps: int = MAX_STEPS  # by default
 
 
-def _factors(s: Setting) -> Iterator[tuple[Factor, float, int, float]]:
-    """The KKT factors, each with the time of it and two solves, the width, and the numbers held."""
+class _Cost(NamedTuple):
+    """Of a factor of the KKT system, for each point."""
+
+    factor: Factor
+    width: int
+    numbers: float
+    factorising: float
+    solving: float
+
+
+def _lapack(s: Setting, order: int, width: int) -> np.ndarray:
+    """The times of a dense factorisation, and of a solve with it."""
+    if s.device.accelerator:
+        calls = np.array([1, 2]) * s.time(width, 2 + order / 32)
+    else:
+        calls = np.array([4000, 6000]) * (order > 4)
+    return calls + [s.time(width, entries=3 * order**2, flops=order**3 / 2), s.time(width, entries=order**2)]
+
+
+def _factors(s: Setting) -> Iterator[_Cost]:
     t, n, m, pattern = s.structure, s.structure.n, s.structure.kkt_rows, s.structure.pattern
     vectors = 30 * (n + m)
-
-    def lapack(order: int, width: int, calls: int = 5) -> float:
-        latency = (
-            s.time(width, calls * (2 + order / 32)) if s.device.accelerator else 2000 * calls * (order > 4)
-        )
-        return latency + s.time(width, entries=4 * order**2, flops=order**3 / 2)
-
     if dense.fits(m + n * t.dense_hessian, n) and t.hessian_entries <= dense.MOST_ENTRIES:
         order = n if t.dense_hessian or t.count(Role.CONES) else min(m, n)
         numbers = 3 * m * n + 3 * order**2 + vectors
         width = s.device.width(numbers)
-        yield Factor(), lapack(order, width) + s.time(width, 12, 4 * m * n, 2 * m * n * order), width, numbers
+        products = s.time(width, 4, 2 * m * n, 2 * m * n * order), s.time(width, 4, m * n)
+        yield _Cost(Factor(), width, numbers, *(_lapack(s, order, width) + products))
     if pattern is None or t.dense_hessian:
         return
     entries = len(pattern.rows)
-    # An accelerator runs the table of scalar updates only as a last resort.
-    if (not s.device.accelerator or not (pattern.bands or dense.fits(m, n))) and (
-        e := pattern.elimination
-    ) is not None:
+    # An accelerator runs the tables of scalar updates only as a last resort.
+    wanted = not s.device.accelerator or not (pattern.bands or dense.fits(m, n))
+    if wanted and (e := pattern.elimination) is not None:
         numbers = e.below.nnz + 4 * e.end**2 + vectors
         width = ldl.LANES if numbers < 2**19 else 1
-        time = s.time(width, 20, indexed=e.updates + 6 * e.below.nnz + 6 * entries)
-        yield Factor("sparse", pattern), time + (e.end and lapack(e.end, width)), width, numbers
-        if time < 100 * s.time(1, entries=entries):  # no band is that cheap, and ordering one takes time
+        tables = e.updates + 2 * e.below.nnz + 6 * entries, 3 * e.below.nnz
+        times = bool(e.end) * _lapack(s, e.end, width) + [s.time(width, 7, indexed=k) for k in tables]
+        yield _Cost(Factor("sparse", pattern), width, numbers, *times)
+        if times[0] < 50 * s.time(1, entries=entries):  # no band is that cheap, and ordering one takes time
             return
     for band in pattern.bands:
         numbers, levels = 6 * band.entries + band.products + vectors, band.length.bit_length()
-        width, cube = s.device.width(numbers), band.width**3 * band.length
-        time = s.time(
-            width,
-            20 + 40 * (levels - 1),
-            10 * band.entries,
-            8 * cube * (levels > 1),
-            4 * band.products + 20 * entries,
-        )
-        time += lapack(band.width, width) * (levels if s.device.accelerator else band.length)
-        time += band.border and lapack(band.border, width) + s.time(
-            width, flops=4 * band.entries * band.border
-        )
-        yield Factor("banded", pattern, band), time, width, numbers
+        width, cube = s.device.width(numbers), band.width**3 * band.length * (levels > 1)
+        flops = 8 * cube + 4 * band.entries * band.border
+        times = _lapack(s, band.width, width) * (levels if s.device.accelerator else band.length)
+        times += bool(band.border) * _lapack(s, band.border, width) + [
+            s.time(width, 16 * levels - 8, 6 * band.entries, flops, 4 * band.products + 4 * entries),
+            s.time(width, 12 * levels - 6, 2 * band.entries, indexed=8 * entries),
+        ]
+        yield _Cost(Factor("banded", pattern, band), width, numbers, *times)
+
+
+def _cheapest_factor(s: Setting) -> _Cost | None:
+    return min(_factors(s), key=lambda cost: cost.factorising + 2 * cost.solving, default=None)
 
 
 def interior_point(s: Setting) -> Iterator[Method]:
     t = s.structure
-    if t.count(Role.OTHER) or not (factors := list(_factors(s))):
+    if t.count(Role.OTHER) or (cost := _cheapest_factor(s)) is None:
         return
-    factor, time, width, numbers = min(factors, key=lambda each: each[1])
     sided = t.count(Role.INEQUALITIES) + t.count(Role.CONES) + t.n * (t.count(Role.BOUNDS) > 0) + t.smooth
-    time += s.time(width, 60, 80 * sided + 15 * (t.n + t.kkt_rows) + 3 * t.hessian_entries)
-    steps = 6 + math.log2(1 + sided) if sided else 2
-    name = f"interior point, {factor.name}"
+    direction = cost.solving + s.time(cost.width, 30, 40 * sided + 8 * (t.n + t.kkt_rows))
+    factorising = cost.factorising + s.time(cost.width, entries=3 * t.hessian_entries)
+    # Two more corrections save a fifth of the steps, and with cones a third.
+    corrected = factorising > (2 if t.count(Role.CONES) else 6) * direction and sided > 0
     yield Method(
-        name,
-        functools.partial(InteriorPoint, corrections=int(__import__("os").environ.get("K", 1))),
-        width,
-        numbers,
-        time,
-        steps,
-        True,
-        factor,
-        with_rows,
+        f"interior point, {cost.factor.name}",
+        functools.partial(InteriorPoint, corrections=3 if corrected else 1),
+        cost.width,
+        cost.numbers,
+        step_time=factorising + (4 if corrected else 2) * direction,
+        steps=(0.8 if corrected else 1) * (6 + math.log2(1 + sided)) if sided else 2,
+        exact=True,
+        factor=cost.factor,
+        prepare=with_rows,
         budget=200,
         resumes=False,
     )
@@ -224,28 +235,20 @@ def _active_set(s: Setting) -> Iterator[Method]:
 def _dual_newton(s: Setting) -> Iterator[Method]:
     """Its guess of the active rows is good only if most of the work falls on the bounds."""
     t = s.structure
-    if (
-        t.polyhedral
-        and not t.soft
-        and not t.matrix_metric
-        and t.count(Role.BOUNDS)
-        and 0 < 4 * t.kkt_rows <= t.n
-    ):
-        for factor, time, width, numbers in sorted(_factors(s), key=lambda each: each[1])[:1]:
-            time, numbers = time + s.time(width, 30, 25 * t.n), numbers - 20 * t.n
-            yield Method(
-                f"dual Newton, {factor.name}",
-                DualNewton,
-                width,
-                numbers,
-                time,
-                7,
-                False,
-                factor,
-                with_rows,
-                budget=40,
-                resumes=False,
-            )
+    plain = t.polyhedral and not t.soft and not t.matrix_metric
+    if plain and t.count(Role.BOUNDS) and 0 < 4 * t.kkt_rows <= t.n and (cost := _cheapest_factor(s)):
+        yield Method(
+            f"dual Newton, {cost.factor.name}",
+            DualNewton,
+            cost.width,
+            cost.numbers - 20 * t.n,
+            step_time=cost.factorising + 2 * cost.solving + s.time(cost.width, 30, 25 * t.n),
+            steps=7,
+            factor=cost.factor,
+            prepare=with_rows,
+            budget=40,
+            resumes=False,
+        )
 
 
 def _with_splitting(problem: Problem, scaling: Scaling, _: None, rounding: float) -> Scaling:
