@@ -11,6 +11,7 @@ import jax
 from benchmarks import (
     gpu,
     hard,
+    methods,
     mixes,
     real,
     scale,
@@ -78,6 +79,11 @@ COMMANDS = {
     ),
     "solvers": Command(
         "steps and time of every solver", lambda o: solvers.compare(o.names, o.seed, o.n), WORKLOADS
+    ),
+    "methods": Command(
+        "each method that applies, beside Auto's choice",
+        lambda o: methods.main(o.names, o.seed),
+        methods.NAMES,
     ),
     "latency": Command(
         "warm starts, and a single point", lambda o: solvers.latency(o.names, o.seed, o.n), WORKLOADS
