@@ -168,9 +168,9 @@ def project(
     >>> bap.project([2.0, 2.0], [bap.Ball(), bap.Halfspace([1, 0], 0.6)]).round(3).tolist()
     [0.6, 0.8]
     """
-    sets, options = (
-        as_sets(sets),
-        dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing),
+    sets = as_sets(sets)
+    options = dict(
+        rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing
     )
     result, call = _solve_one(point, sets, solver, init, False, **options)
     return checked(result, sets, call) if throw else result.x
@@ -230,9 +230,9 @@ def project_batch(
     >>> bap.project_batch([[1, 1], [2, 1]], sets).round(4).tolist()
     [[0.5, 0.5], [1.5, 0.5]]
     """
-    sets, options = (
-        as_sets(sets),
-        dict(rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing),
+    sets = as_sets(sets)
+    options = dict(
+        rtol=rtol, atol=atol, max_steps=max_steps, metric=metric, linear=linear, smoothing=smoothing
     )
     result, call = _solve_many(points, sets, solver, init, False, chunk_size, mesh, progress, **options)
     return checked(result, sets, call) if throw else result.x

@@ -56,10 +56,8 @@ def convergence(
             target = _flat(np.asarray(solution) if isinstance(solution, list) else solution, 1)
             values, label = np.linalg.norm(_flat(trace.x, steps) - target, axis=1), "distance to the solution"
         elif dual_minimum is not None:
-            values, label = (
-                np.asarray(trace.dual_objective) - dual_minimum,
-                "dual objective above its minimum",
-            )
+            values = np.asarray(trace.dual_objective) - dual_minimum
+            label = "dual objective above its minimum"
         floor = np.finfo(values.dtype).eps * (values.max(initial=0) or 1)  # zero has no logarithm
         ax.loglog(np.arange(1, steps + 1), np.maximum(values, floor), label=name)
         top, longest = max(top, values.max(initial=0)), max(longest, steps)

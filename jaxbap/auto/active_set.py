@@ -53,10 +53,8 @@ def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor, rounding:
     start = (*metric.back, Reshape(problem.layout.shape))
     parts = [problem.constraints[k].map(lambda form: dense_matrix(start + form.maps, x)) for k in order]
     A = jnp.concatenate([part.reshape(-1, x.size) for part in parts])
-    A, gain = (
-        A if metric.basis is None else jnp.inner(A, metric.basis),
-        flatten([scaling.rows[k].gain for k in order], x.dtype),
-    )
+    A = A if metric.basis is None else jnp.inner(A, metric.basis)
+    gain = flatten([scaling.rows[k].gain for k in order], x.dtype)
     R = one_by_one(jnp.linalg.cholesky, dense.gram(A) / gain / gain[:, None])
     accurate = jnp.diag(R).min() > _LEAST_PIVOT * jnp.diag(R).max()
 

@@ -401,10 +401,8 @@ class InteriorPoint(Solver):
         y = self._y(end._replace(multipliers=multipliers, cone_z=[cones.lifted(z, 0) for z in end.cone_z]))
         # Equalities that contradict each other within the tolerance add a multiple of one null vector to each
         # step.
-        unmet, null = (
-            delta * length(self._y(step)),
-            self._flat(step.pinned, step.nu, tree_map(jnp.zeros_like, v.cone_z)),
-        )
+        unmet = delta * length(self._y(step))
+        null = self._flat(step.pinned, step.nu, tree_map(jnp.zeros_like, v.cone_z))
         y -= (
             jnp.where(
                 length(null) > eps(y) ** -0.3 * (distance + eps(y) ** 0.5), dot(y, null) / dot(null, null), 0

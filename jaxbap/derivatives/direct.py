@@ -85,10 +85,8 @@ def _quadrics(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
     def outward(v: Array, dx: Array) -> Array:
         return block.spread(v) * normals + curved(block.apply(dx) + c)
 
-    compliance, H = (
-        jnp.where(size > 0, 0, INACTIVE).astype(z.dtype),
-        jnp.tensordot(curvature, quadrics.hessians, 1),
-    )
+    compliance = jnp.where(size > 0, 0, INACTIVE).astype(z.dtype)
+    H = jnp.tensordot(curvature, quadrics.hessians, 1)
     return _Rows(
         compliance, block.by_member(normals * c), outward, block.normals(normals), H, block.adjoint(curved(c))
     )

@@ -84,11 +84,9 @@ def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisati
             view, scaling, x, duals, converged = data
             size = jnp.maximum(jnp.abs(x).max(), _largest_dual(view, scaling, duals))
             coordinates = Coordinates(view, scaling, size)
-            x, y, system = (
-                coordinates.point_to_solver(x),
-                coordinates.duals_to_solver(duals),
-                _system(coordinates, method, target),
-            )
+            x = coordinates.point_to_solver(x)
+            y = coordinates.duals_to_solver(duals)
+            system = _system(coordinates, method, target)
             blocks = (unsolved := system([], [])).blocks
             scale = jnp.maximum(length(x), length(sum(map(Block.adjoint, blocks, y))))
             tau = [
@@ -137,11 +135,9 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
             for block, rows, u, T, side, gain, offset in zip(
                 scaling.blocks, scaling.rows, at.z, at.steps, c, gains, offsets, strict=True
             ):
-                u, side, t = (
-                    (u - offset) / (coordinates.unit * gain),
-                    side / gain,
-                    T / gain**2 * scaling.metric.weight,
-                )
+                u = (u - offset) / (coordinates.unit * gain)
+                side = side / gain
+                t = T / gain**2 * scaling.metric.weight
                 if rows.whitening is not None:
                     side = jnp.einsum("mij,mj->mi", rows.whitening.W, side.reshape(len(block), -1))
                 z.append(jnp.zeros_like(side) if rows.whitening is not None else u.reshape(block.shape))

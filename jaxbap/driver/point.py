@@ -43,12 +43,10 @@ def _inputs(point: Any, init: Any, call: Call) -> Inputs:
 @eqx.filter_custom_jvp
 def _solved(inputs: Inputs, smoothing: Any, request: Request) -> Result:
     problem = inputs.problem
-    x, duals, number, integer = (
-        problem.point,
-        problem.zeros(),
-        jnp.zeros((), problem.point.dtype),
-        jnp.int32(0),
-    )
+    x = problem.point
+    duals = problem.zeros()
+    number = jnp.zeros((), problem.point.dtype)
+    integer = jnp.int32(0)
     conflict = jnp.zeros(sum(map(len, problem.constraints)), bool)
     like = Result(
         x,
@@ -83,10 +81,8 @@ def solve_point(point: Any, init: Any, call: Call, request: Request) -> Solution
     x, conflict = call.layout.restore(result.x), result.conflict[: call.sets]
     if result.evidence is None:
         return Answer(x, result.status, result.steps, conflict)
-    (violation, bound, duals), status = (
-        result.evidence,
-        jnp.where(result.status == UNATTAINABLE, Status.MAX_STEPS, result.status),
-    )
+    violation, bound, duals = result.evidence
+    status = jnp.where(result.status == UNATTAINABLE, Status.MAX_STEPS, result.status)
     indices = tuple(stack.indices for stack in call.stacks)
     return Solution(
         x,
@@ -123,10 +119,8 @@ def trace_point(point: Any, init: Any, call: Call, steps: int, record: bool) -> 
 
             def step(state: Any, _: None) -> tuple[Any, Trace | None]:
                 now = solver.iterate(problem, state := solver.step(problem, state))
-                x, distance = (
-                    jnp.where(problem.valid, coordinates.point_to_user(now.x), jnp.nan),
-                    coordinates.distance_to_user,
-                )
+                x = jnp.where(problem.valid, coordinates.point_to_user(now.x), jnp.nan)
+                distance = coordinates.distance_to_user
                 objective = problem.metric.length(now.x) ** 2 / 2 + now.support
                 return state, Trace(
                     x, distance(distance(objective)), distance(problem.violation(now.x))

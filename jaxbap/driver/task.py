@@ -67,10 +67,8 @@ class Task(NamedTuple):
         return cls(problem, view, scaling, options, point, solution_scale(view, scaling), bounds)
 
     def start(self, duals: Duals | None) -> Progress:
-        zero, conflict = (
-            jnp.zeros((), self.point.dtype),
-            jnp.zeros(sum(map(len, self.problem.constraints)), bool),
-        )
+        zero = jnp.zeros((), self.point.dtype)
+        conflict = jnp.zeros(sum(map(len, self.problem.constraints)), bool)
         duals = self.problem.zeros() if duals is None else in_precision(duals, zero.dtype)
         return Progress(
             self.point,
@@ -96,19 +94,15 @@ class Task(NamedTuple):
 
     def set_up(self, progress: Progress) -> tuple[Coordinates, ScaledProblem, Duals]:
         """The problem for the next run, and the duals to start from."""
-        point, metric, (solver, tolerance, _, valid) = (
-            self.clipped(progress.margin),
-            self.scaling.metric,
-            self.options,
-        )
+        point = self.clipped(progress.margin)
+        metric = self.scaling.metric
+        solver, tolerance, _, valid = self.options
         coordinates = Coordinates(
             self.view, self.scaling, jnp.maximum(jnp.abs(point).max(), self.solution_scale)
         )
-        unit, rounding, finite = (
-            coordinates.unit,
-            float(np.finfo(self.problem.layout.dtype).eps),
-            jnp.isfinite(point),
-        )
+        unit = coordinates.unit
+        rounding = float(np.finfo(self.problem.layout.dtype).eps)
+        finite = jnp.isfinite(point)
         blocks, empty = coordinates.blocks(rounding)
         point_norm = held_norm = length(jnp.where(finite, point, 0) / unit)
         if self.entry_bounds is not None:
@@ -210,10 +204,8 @@ class Task(NamedTuple):
         """The duals and the lower bound for the user's point, from those for the clipped one."""
         if self.entry_bounds is None:
             return progress
-        point, weights = (
-            self.clipped(progress.margin),
-            1 if self.problem.metric is None else self.problem.metric,
-        )
+        point = self.clipped(progress.margin)
+        weights = 1 if self.problem.metric is None else self.problem.metric
         limit = float(np.finfo(self.problem.layout.dtype).max)
         held, given = self.entry_bounds.held(self.point), jnp.clip(self.point, -limit, limit)
         huge = (point != self.point) & ~jnp.isnan(self.point)

@@ -150,10 +150,8 @@ def accepted(
         & ~direct
         & _has_zero_support(problem, outcome, last)
     )
-    x, own = (
-        jnp.where(zero & (outcome.status == 0), 0, x),
-        jnp.where(zero | _is_rounding(problem, own), typical, own),
-    )
+    x = jnp.where(zero & (outcome.status == 0), 0, x)
+    own = jnp.where(zero | _is_rounding(problem, own), typical, own)
 
     def measured() -> Array:
         return problem.violation(coordinates.point_to_solver(x))

@@ -243,10 +243,8 @@ class Conic(eqx.Module):
         terms = [
             pattern.terms[k].rows for k in in_row_order(self.blocks) if self.blocks[k].role is Role.CONES
         ]
-        vectors, linear = (
-            [w.vectors() for w in weights],
-            self.count(Role.INEQUALITIES) + self.count(Role.EQUALITIES),
-        )
+        vectors = [w.vectors() for w in weights]
+        linear = self.count(Role.INEQUALITIES) + self.count(Role.EQUALITIES)
         own = [
             jnp.broadcast_to(1 / w.rest[:, None], v.shape[1:]) for w, v in zip(weights, vectors, strict=True)
         ]

@@ -135,10 +135,8 @@ def scale(problem: Problem, rounding: float, conic: bool) -> Scaling:
         if picks:
             normalise, kind = as_selection, Kind.ORTHONORMAL if c.form.maps else Kind.DIRECT
         elif not conic and has_dense_rows(c, n, coupled):
-            normalise, kind = (
-                as_dense_rows,
-                Kind.ORTHONORMAL if c.form.equality and c.size > len(c) else Kind.ROWS,
-            )
+            normalise = as_dense_rows
+            kind = Kind.ORTHONORMAL if c.form.equality and c.size > len(c) else Kind.ROWS
         else:
             normalise, kind = as_operator, Kind.GENERAL
 

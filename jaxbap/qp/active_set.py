@@ -182,10 +182,8 @@ def _made(p: Polytope, s: _Search) -> _Search:
     """After its pivot. Nothing changes once the search has ended."""
     (kind, row, sign, gap, r, squares, index, t), (M, rows, signs, multipliers, floors) = s.pivot, s.basis
     add, drop, free = kind == _ADD, kind == _DROP, signs == 0
-    t, slot = (
-        jnp.where(kind <= _SATURATE, t, 0),
-        (jnp.arange(len(r), dtype=jnp.int32) == index) & (kind <= _DROP),
-    )
+    t = jnp.where(kind <= _SATURATE, t, 0)
+    slot = (jnp.arange(len(r), dtype=jnp.int32) == index) & (kind <= _DROP)
     z, u = jnp.where(free, r, 0) @ M, at(M, index)
 
     def added() -> tuple[Array, Array, Array]:
@@ -243,10 +241,8 @@ def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = Fal
         jnp.eye(n, dtype=dtype) if p.basis is None else p.basis, jnp.zeros(n, jnp.int32), zeros, zeros, zeros
     )
     nothing = _Pivot(none + _SKIP, none, zero, zero, zeros, zero, none, zero)
-    saturated, growth = (
-        None if p.caps is None else jnp.zeros(m, dtype),
-        zero if p.basis is None else 1e4 * at(p.basis.ravel(), _argmax(jnp.abs(p.basis.ravel()))) ** 2,
-    )
+    saturated = None if p.caps is None else jnp.zeros(m, dtype)
+    growth = zero if p.basis is None else 1e4 * at(p.basis.ravel(), _argmax(jnp.abs(p.basis.ravel()))) ** 2
     most = jnp.minimum(most, 10 * (m + n))  # only rounding could make it cycle
 
     def step(s: _Search) -> _Search:
@@ -261,11 +257,9 @@ def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = Fal
 
 def _refined(p: Polytope, s: _Search, by_loop: bool) -> Vertex:
     """With one step of iterative refinement on the active rows, whose length also measures the error."""
-    (M, rows, signs, multipliers, floors), (lower, upper), m = (
-        s.basis,
-        _intervals(p, s.saturated),
-        len(p.lower),
-    )
+    M, rows, signs, multipliers, floors = s.basis
+    lower, upper = _intervals(p, s.saturated)
+    m = len(p.lower)
 
     def times_H(v: Array) -> Array:
         return v if p.H is None else p.H @ v

@@ -138,10 +138,8 @@ class ProductSpace(Solver):
                 lambda a, level=level: a.at[level.children].get(mode="fill", fill_value=0), handed
             )
             handed, H, mu = jax.vmap(self._node)(children, H, level.real)
-            old, new = (
-                problem.scale(mu[level.node, 0], share),
-                problem.scale(mu[level.node, 1 + level.place], problem.hard(y)),
-            )
+            old = problem.scale(mu[level.node, 0], share)
+            new = problem.scale(mu[level.node, 1 + level.place], problem.hard(y))
             shares.append(tree_map(jnp.add, old, new))
             halfspaces.append(H)
             y, support = tree_map(jnp.add, y, shares[-1]), support + H[1].sum()
