@@ -15,7 +15,7 @@ from jaxbap._jax.modes import in_standard_modes
 from jaxbap._jax.platforms import expects_accelerator, is_eager
 from jaxbap.auto.explain import Explanation
 from jaxbap.cache import cached
-from jaxbap.driver.batches import solve_many
+from jaxbap.driver.batches import solve_in_parts
 from jaxbap.driver.call import Call, check_call, planned, stack_init
 from jaxbap.driver.point import solve_point, trace_point
 from jaxbap.driver.programs import Program
@@ -89,7 +89,7 @@ def _solve_many(
         check_call(Layout.of(points, batched=True), sets, solver, size, **options), size, (points, init)
     )
     request = Request(call.structure, None if chunk_size is None else count(chunk_size, "chunk_size"), full)
-    return solve_many(points, stack_init(init, call, size), call, request, mesh, progress), call
+    return solve_in_parts(points, stack_init(init, call, size), call, request, mesh, progress), call
 
 
 _trace_point = eqx.filter_jit(functools.partial(with_automatic_axes, trace_point))

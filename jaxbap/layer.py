@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
+from jaxbap._jax.constants import known_value
 from jaxbap.api import Sets, project, project_batch
 from jaxbap.inputs import has_per_point, is_readable, is_traced
 from jaxbap.numerics import tree_map
@@ -18,7 +19,6 @@ from jaxbap.sets.composite import _Index
 from jaxbap.sets.entrywise import FixedEntries
 from jaxbap.sets.sublevel import Sublevel
 from jaxbap.solvers.base import Solver, check_solver
-from jaxbap.training.constants import known_value
 from jaxbap.training.frozen import Pin, Sealed, fingerprint
 
 _UNTRAINED: dict[Any, str] = {FixedEntries: "mask", Sublevel: "start"}

@@ -26,18 +26,18 @@ _LEAST_LAZY = 2**12  # entries of the rows, from which a branch costs less than 
 _LEAST_PIVOT = 1e-2  # of a Cholesky factor of unit rows. The Gram matrix loses the square of its reciprocal.
 
 
-def with_dense_blocks(problem: Problem, scaling: Scaling, factor: Factor, rounding: float) -> Scaling:
+def with_dense_blocks(problem: Problem, scaling: Scaling, factor: Factor) -> Scaling:
     """`with_rows`, and blocks that hold their part of those.
 
     Such a solve scatters nothing, and so fits one kernel.
     """
-    scaling, blocks, start = with_rows(problem, scaling, factor, rounding), list(scaling.blocks), 0
+    scaling, blocks, start = with_rows(problem, scaling, factor), list(scaling.blocks), 0
     for k in dict.fromkeys([*in_row_order(blocks), *range(len(blocks))]):
         if (block := blocks[k]).kind is not Kind.DIRECT:
             A = (
                 block.matrix()
                 if block.role is Role.BOUNDS
-                else scaling.factors.values[start : (start := start + block.size)]
+                else scaling.prepared.values[start : (start := start + block.size)]
             )
             maps = (
                 Matrix(A.reshape(len(block), block.size // len(block), block.dimension)),
@@ -47,7 +47,7 @@ def with_dense_blocks(problem: Problem, scaling: Scaling, factor: Factor, roundi
     return scaling._replace(blocks=tuple(blocks))
 
 
-def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor, rounding: float) -> Scaling:
+def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor) -> Scaling:
     """The rows in a basis of their span: R with RRᵀ = AH⁻¹Aᵀ. A itself is read, and not copied."""
     x, order, metric = jnp.zeros_like(problem.point), in_row_order(scaling.blocks), scaling.metric
     start = (*metric.back, Reshape(problem.layout.shape))
@@ -61,7 +61,7 @@ def with_gram_root(problem: Problem, scaling: Scaling, factor: Factor, rounding:
     def by_qr() -> Array:
         return jnp.where(accurate, R, one_by_one(lambda A: jnp.linalg.qr(A.T, "r"), A).T / gain[:, None])
 
-    return scaling._replace(factors=Rows(lax.cond(any_in_batch(~accurate), by_qr, lambda: R)))
+    return scaling._replace(prepared=Rows(lax.cond(any_in_batch(~accurate), by_qr, lambda: R)))
 
 
 class ActiveSet(Solver):
@@ -73,7 +73,7 @@ class ActiveSet(Solver):
     conic: Conic
     accelerator: bool = eqx.field(static=True)
 
-    exact: ClassVar = True
+    has_own_loop: ClassVar = True
 
     def __init__(self, problem: ScaledProblem, rows: Rows, factor: Factor, accelerator: bool) -> None:
         self.conic, self.accelerator = Conic(problem.blocks, rows, factor), accelerator

@@ -10,7 +10,7 @@ import numpy as np
 from jaxbap._jax.batch import Batch
 from jaxbap._jax.deferred import unpacked
 from jaxbap._jax.platforms import Target
-from jaxbap.auto.select import ACCELERATOR, CPU, Method, Setting
+from jaxbap.auto.select import Method, Setting
 from jaxbap.numerics import in_precision, precise
 from jaxbap.problem.problem import Problem
 from jaxbap.problem.scaling import Scaling, scale, with_prepared_cores
@@ -21,9 +21,8 @@ from jaxbap.problem.structure import Structure
 def setting(batch: Batch, structure: Structure, target: Target) -> Setting:
     """For a batch of tuples that begin with the problem."""
     own: Problem = batch.own[0]
-    shared = batch.size == 1 or not jax.tree.leaves((matrices_of(own.stacks), own.metric))
-    points = 64 if jax.export.is_symbolic_dim(batch.size) else batch.size
-    return Setting(structure, points, shared, ACCELERATOR if target.accelerator else CPU)
+    shared = not jax.tree.leaves((matrices_of(own.stacks), own.metric))
+    return Setting.of(structure, batch.size, shared, target.accelerator)
 
 
 class Preparation(NamedTuple):
@@ -43,27 +42,12 @@ class Preparation(NamedTuple):
 
     @precise
     def scaling(self, problem: Problem) -> Scaling:
-        rounding, wide = float(np.finfo(problem.layout.dtype).eps), in_precision(problem, self.widest)
+        wide = in_precision(problem, self.widest)
         wide = wide.in_pieces() if self.factor else wide
-        scaling = scale(wide, rounding, conic=self.factor is not None)
+        scaling = scale(wide, conic=self.factor is not None)
         return in_precision(
-            scaling if self.work is None else self.work(wide, scaling, self.factor, rounding), self.dtype
+            scaling if self.work is None else self.work(wide, scaling, self.factor), self.dtype
         )
-
-    def view(self, problem: Problem, scaling: Scaling) -> Problem:
-        """The problem whose constraints are the scaling's."""
-        problem = in_precision(problem, self.dtype)
-        return with_prepared_cores(problem.in_pieces() if self.factor else problem, scaling)
-
-    def source(self, first: Problem, shared: bool, known: "Known") -> Callable[[Problem], Scaling]:
-        """Each point's scaling: from the host, from the `first` point, or from its own matrices."""
-        if self in known.preparations:
-            found = unpacked(known.scalings[known.preparations.index(self)])
-        elif shared:
-            found = self.scaling(first)
-        else:
-            return self.scaling
-        return lambda _: found
 
 
 class Known(eqx.Module):
@@ -71,3 +55,24 @@ class Known(eqx.Module):
 
     preparations: tuple[Preparation, ...] = eqx.field(static=True, default=())
     scalings: tuple[Scaling, ...] = ()
+
+
+def preparer(
+    method: Method, batch: Batch, s: Setting, target: Target, known: Known, fallback: bool = False
+) -> Callable[[Problem], tuple[Problem, Scaling]]:
+    """From a point's problem to its scaling, and to the view of it that has the scaling's constraints.
+
+    The scaling comes from the host, from the batch's first point, or from the point's own matrices.
+    """
+    first: Problem = batch.first()[0]
+    preparation, found = Preparation.of(method, first, target.widest, fallback), None
+    if preparation in known.preparations:
+        found = unpacked(known.scalings[known.preparations.index(preparation)])
+    elif s.shared and batch.size != 1:
+        found = preparation.scaling(first)
+
+    def prepared(problem: Problem) -> tuple[Problem, Scaling]:
+        scaling, problem = found or preparation.scaling(problem), in_precision(problem, preparation.dtype)
+        return with_prepared_cores(problem.in_pieces() if method.factor else problem, scaling), scaling
+
+    return prepared

@@ -31,6 +31,7 @@ from jaxbap.solvers.dykstra import BlockDykstra
 from jaxbap.solvers.momentum import Momentum
 
 MAX_STEPS = 20_000  # Auto's default: the hardest problems that first-order steps solve at all take about this
+MANY_POINTS = 256  # stands for a number that is not known yet
 _CLEARLY = 1.5  # how much cheaper a first-order method must promise to be
 _LEAST_GAIN = 1e5  # nanoseconds a call, for which it is worth compiling a second method
 _FEW_DUALS = 64  # in a block. With more, Anderson's history costs more than it saves.
@@ -65,6 +66,12 @@ class Setting(NamedTuple):
     shared: bool  # whether they all have the same matrices
     device: Device
 
+    @classmethod
+    def of(cls, structure: Structure, points: Any, shared: bool, accelerator: bool) -> "Setting":
+        """The number of `points` may be symbolic."""
+        points = max(points, 1) if isinstance(points, int) else MANY_POINTS
+        return cls(structure, points, shared or points == 1, ACCELERATOR if accelerator else CPU)
+
     def time(
         self, width: int, kernels: float = 0, entries: float = 0, flops: float = 0, indexed: float = 0
     ) -> float:
@@ -76,7 +83,7 @@ class Setting(NamedTuple):
 
 class Method(NamedTuple):
     name: str
-    # The solver, from the problem, the `Scaling`'s factors, `factor`, and whether it is for an accelerator.
+    # The solver, from the problem, the result of `prepare`, `factor`, and whether it is for an accelerator.
     start: Callable[..., Solver] | None  # None for the user's own
     width: int  # the points that are stepped together
     numbers: float  # that each of them holds in memory
@@ -84,7 +91,7 @@ class Method(NamedTuple):
     steps: float = 0.0  # expected
     exact: bool = False  # whether it ends in about so many, however the problem is conditioned
     factor: Factor | None = None  # for the conic methods, which work in float64 on a matrix of rows
-    prepare: Callable[[Problem, Scaling, Any, float], Scaling] | None = None  # work on the matrices alone
+    prepare: Callable[[Problem, Scaling, Any], Scaling] | None = None  # work on the matrices alone
     interval: int = 1  # the steps between tests for convergence
     budget: int = 400  # the steps before a point counts as stalled
     resumes: bool = True  # whether more steps can help it then
@@ -94,6 +101,11 @@ class Method(NamedTuple):
     @property
     def time(self) -> float:
         return self.steps * self.step_time
+
+    def solver(self, problem: ScaledProblem, scaling: Scaling, accelerator: bool, given: Solver) -> Solver:
+        return (
+            given if self.start is None else self.start(problem, scaling.prepared, self.factor, accelerator)
+        )
 
 
 class Plan(NamedTuple):
@@ -251,8 +263,8 @@ def _dual_newton(s: Setting) -> Iterator[Method]:
         )
 
 
-def _with_splitting(problem: Problem, scaling: Scaling, _: None, rounding: float) -> Scaling:
-    return scaling._replace(factors=Splitting(scaling.blocks, rounding))
+def _with_splitting(problem: Problem, scaling: Scaling, _: None) -> Scaling:
+    return scaling._replace(prepared=Splitting(scaling.blocks, problem.rounding))
 
 
 def _douglas_rachford_solver(
@@ -438,6 +450,13 @@ def chunk_size(method: Method, s: Setting) -> int:
     if method.one_kernel:
         return max(1, int(2**18 / method.numbers))
     return method.width if method.factor else max(1, int(2**22 / method.numbers))
+
+
+def fallback_width(method: Method, s: Setting) -> int:
+    """The stalled points that it takes at once. Their memory is reserved whether or not any stalls."""
+    return (
+        min(method.width, max(1, int(2**22 / method.numbers))) if s.device.accelerator or method.exact else 1
+    )
 
 
 def derivative_uses_pieces(t: Structure) -> bool:

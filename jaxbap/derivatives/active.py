@@ -46,7 +46,7 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
         Lx + block.spread(tau) * y
         for block, Lx, tau, y in zip(blocks, images, system.tau, system.z, strict=True)
     ]
-    if len(blocks) == 1 and blocks[0].exact:
+    if len(blocks) == 1 and blocks[0].is_projection:
         return z
     extent, noises, residuals = jnp.abs(x).max(), [], []
     for k, (block, Lx, y) in enumerate(zip(blocks, images, system.z, strict=True)):

@@ -119,7 +119,7 @@ def fits(system: System) -> bool:
     blocks = system.blocks
     largest = max((b.size // len(b) for b in blocks if not b.linear), default=0)
     small = dense.fits(sum(b.size for b in blocks if b.role is not Role.BOUNDS), blocks[0].dimension)
-    return small and largest <= _MOST_EIGENVECTORS and not (len(blocks) == 1 and blocks[0].exact)
+    return small and largest <= _MOST_EIGENVECTORS and not (len(blocks) == 1 and blocks[0].is_projection)
 
 
 class _Refinement(NamedTuple):
@@ -134,7 +134,7 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
     """dx and v, the part of c that they do not meet, and whether they are right."""
     (b, c, blocks), double = in_precision((b, c, system.blocks), dtype), system.rounding < 1e-10
     delta = _REGULARISATION[double] if dtype == jnp.float64 else 1e-5
-    conic = None if system.factor is None else Conic(blocks, system.factors, system.factor)
+    conic = None if system.factor is None else Conic(blocks, system.prepared, system.factor)
     offsets = iter(conic.cone_offsets() if conic else ())
 
     def as_rows(block: Block, z: Array, tau: Array, c: Array) -> _Rows:

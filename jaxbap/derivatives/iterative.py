@@ -33,7 +33,7 @@ class System(eqx.Module):
     z: Duals  # where J is taken
     tau: list[Array]  # by member
     metric: Metric
-    factors: Any  # the `Scaling`'s
+    prepared: Any  # the `Scaling`'s
     factor: Factor | None = eqx.field(static=True)
     rounding: float = eqx.field(static=True)  # of the user's data
     accelerator: bool = eqx.field(static=True)
@@ -53,13 +53,13 @@ def eliminated(system: System) -> int | None:
         spectral = b.nature in (Nature.SEMIDEFINITE, Nature.SPECTRAL)
         return spectral, not b.linear and not b.fixed_normals, b.role is Role.EQUALITIES
 
-    exact = [k for k, block in enumerate(system.blocks) if block.exact]
-    return None if system.factors is not None else max(exact, key=hardness, default=None)
+    exact = [k for k, block in enumerate(system.blocks) if block.is_projection]
+    return None if system.prepared is not None else max(exact, key=hardness, default=None)
 
 
 def _without_equalities(system: System, b: Array, c: Duals, minimise: Any) -> tuple[Sides, LeastSquares]:
     """For polyhedra K marks the active rows. With the equalities removed, only their Gram matrix is left."""
-    r: Reduction = system.factors
+    r: Reduction = system.prepared
     on_equalities, on_rows = r.split(plus(c, 1, system.apply(b)))
     active = 1 - r.split([J(jnp.ones_like(u)) for J, u in zip(system.jacobians(), c, strict=True)])[1]
     nu = r.merge(on_equalities)
@@ -115,7 +115,7 @@ def _iterated(
     minimise = functools.partial(conjugate_residuals, goal=goal, limit=limit, interval=interval)
     return (
         _by_blocks(system, b, c, minimise, k)
-        if system.factors is None
+        if system.prepared is None
         else _without_equalities(system, b, c, minimise)
     )
 

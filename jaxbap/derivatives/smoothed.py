@@ -16,20 +16,22 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxbap._jax.batch import Batch, in_chunks
+from jaxbap._jax.batch import Batch
 from jaxbap._jax.deferred import deferred
 from jaxbap._jax.platforms import Target
 from jaxbap.auto.interior_point import InteriorPoint
-from jaxbap.auto.prepare import Known, Preparation, setting
-from jaxbap.auto.select import interior_point
+from jaxbap.auto.prepare import Known
+from jaxbap.auto.select import Method, interior_point
 from jaxbap.derivatives.implicit import Sides, Solved, as_solved, filled_jvp
-from jaxbap.numerics import dot, in_precision, is_real, linear_solve, replaced, select, tree_map
+from jaxbap.derivatives.system import for_each_chunk
+from jaxbap.numerics import dot, is_real, linear_solve, replaced, select, tree_map
 from jaxbap.problem.block import flatten, unflatten
 from jaxbap.problem.coordinates import Coordinates
 from jaxbap.problem.pattern import in_row_order
 from jaxbap.problem.problem import Constraint, Duals, Problem, Role
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.problem.structure import Structure
+from jaxbap.solvers.auto import Auto
 
 _LEAST = 1e-12  # of μ, in the solvers' terms. A traced μ of 0 gets this, and so the limit.
 
@@ -91,27 +93,22 @@ def _duals(problem: Problem, x: Array, multipliers: Array) -> Duals:
 
 
 def _for_each(fn: Callable[..., Any], structure: Structure, batch: Batch, target: Target) -> Any:
-    """`fn(frame, ...)`, for a batch of tuples that begin with the problem in pieces and its solution."""
-    where, first = setting(batch, structure, target), batch.first()[0]
-    method = next(interior_point(where))
-    preparation = Preparation.of(method, first, target.widest)
-    scaling_of = preparation.source(first, where.shared, Known())
+    """`fn(frame, ...)`, for a batch of tuples that begin with the problem in pieces, `Known` and x."""
 
-    def one(data: Any) -> Any:
-        scaling = scaling_of(data[0])
-        view, (x, *others) = preparation.view(data[0], scaling), in_precision(data[1:], preparation.dtype)
+    def one(method: Method, data: Any) -> Any:
+        view, scaling, x, *others = data
         coordinates = Coordinates(view, scaling, jnp.abs(jnp.append(x, view.point)).max())
-        d, metric = coordinates.point_to_solver(view.point), scaling.metric
-        d -= 0 if view.linear is None else metric.solve(metric.gradient(view.linear)) / coordinates.unit
-        blocks = coordinates.blocks(float(np.finfo(view.layout.dtype).eps))[0]
-        problem = ScaledProblem(d, blocks, metric, *[None] * 8, 0.0)  # type: ignore[arg-type, call-arg]
-        assert method.factor is not None
-        solver = InteriorPoint(problem, scaling.factors, method.factor, target.accelerator)
+        d = coordinates.point_to_solver(scaling.metric.minimiser(view.point, view.linear))
+        problem = ScaledProblem(d, coordinates.blocks()[0], scaling.metric)
+        solver: Any = method.solver(problem, scaling, target.accelerator, Auto())
         gains = [coordinates.gains()[k] for k in in_row_order(view.constraints)]
-        gains += [f.functions.sizes / coordinates.unit for f in solver.smooth]  # type: ignore[attr-defined]
+        gains += [f.functions.sizes / coordinates.unit for f in solver.smooth]
         return fn(_Frame(coordinates, problem, solver, flatten(gains, d.dtype)), *others)
 
-    return in_chunks(lambda chunk: chunk.map(one), batch, method.width)
+    def each(chunk: Batch, method: Method) -> Any:
+        return chunk.map(functools.partial(one, method))
+
+    return for_each_chunk(lambda s: next(interior_point(s)), structure, batch, target, each)
 
 
 def _centre(room: int, frame: _Frame, duals: Duals, mu: Array, converged: Array) -> _Centre:
@@ -164,12 +161,12 @@ def smoothed_tangents(structure: Structure, problem: Problem, change: Problem, s
     zeros = jnp.zeros(rows, x.dtype)
     like = _Centre(x, zeros, zeros, ok, jnp.zeros(room, np.uint32))
     find = functools.partial(_for_each, functools.partial(_centre, room), structure)
-    centre = deferred(find, (given, x, whole.split(duals), solved.smoothing, ok), like)
+    centre = deferred(find, (given, Known(), x, whole.split(duals), solved.smoothing, ok), like)
     at = select(ok, centre[:2], tree_map(jnp.zeros_like, centre[:2]))
 
     def solve(sides: tuple[Array, Array]) -> tuple[Array, Array]:
         found = deferred(
-            functools.partial(_for_each, _solve, structure), (given, x, centre.state, *sides), at
+            functools.partial(_for_each, _solve, structure), (given, Known(), x, centre.state, *sides), at
         )
         return tree_map(lambda a: jnp.where(ok, jnp.where(centre.reached, a, jnp.nan), 0), found)
 

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxbap._jax.batch import Batch, in_chunks, until_done
 from jaxbap._jax.platforms import Target
-from jaxbap.auto.prepare import Preparation, setting
-from jaxbap.auto.select import Method, chunk_size, for_derivative
+from jaxbap.auto.prepare import preparer, setting
+from jaxbap.auto.select import Method, Setting, for_derivative
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.active import classified
 from jaxbap.derivatives.iterative import Sides, System
@@ -35,34 +35,28 @@ class Linearisation(NamedTuple):
     converged: Array
 
 
-def _for_each_chunk(
-    structure: Structure, batch: Batch, target: Target, fn: Callable[[Batch, Method], Any]
+def for_each_chunk(
+    choose: Callable[[Setting], Method],
+    structure: Structure,
+    batch: Batch,
+    target: Target,
+    fn: Callable[..., Any],
 ) -> Any:
-    """The batch holds tuples that begin with the problem and the known scalings.
-
-    `fn` gets its view and scaling.
-    """
-    where, (problem, known, *_) = setting(batch, structure, target), batch.first()
-    method = for_derivative(where)
-    preparation = Preparation.of(method, problem, target.widest)
-    scaling_of = preparation.source(problem, where.shared, known)
+    """`fn(chunk, method)`, where the view and the scaling replace each point's problem and known scalings."""
+    method = choose(where := setting(batch, structure, target))
+    prepared = preparer(method, batch, where, target, batch.first()[1])
 
     def scaled(data: Any) -> Any:
-        scaling = scaling_of(data[0])
-        return preparation.view(data[0], scaling), scaling, *in_precision(data[2:], preparation.dtype)
+        view, scaling = prepared(data[0])
+        return view, scaling, *in_precision(data[2:], view.point.dtype)
 
-    return in_chunks(
-        lambda chunk: fn(chunk.derive(scaled), method),
-        batch,
-        method.width if method.factor or not target.accelerator else chunk_size(method, where),
-    )
+    return in_chunks(lambda chunk: fn(chunk.derive(scaled), method), batch, method.width)
 
 
 def _system(coordinates: Coordinates, method: Method, target: Target) -> Callable[[Duals, Duals], System]:
-    rounding, scaling = float(jnp.finfo(coordinates.problem.layout.dtype).eps), coordinates.scaling
-    blocks = coordinates.blocks(rounding)[0]
+    rounding, scaling, blocks = coordinates.problem.rounding, coordinates.scaling, coordinates.blocks()[0]
     return lambda z, tau: System(
-        blocks, z, tau, scaling.metric, scaling.factors, method.factor, rounding, target.accelerator
+        blocks, z, tau, scaling.metric, scaling.prepared, method.factor, rounding, target.accelerator
     )
 
 
@@ -112,7 +106,7 @@ def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisati
 
         return points.map(one)
 
-    return _for_each_chunk(structure, batch, target, chunk)
+    return for_each_chunk(for_derivative, structure, batch, target, chunk)
 
 
 def _largest_dual(view: Problem, scaling: Any, duals: Duals) -> Array:
@@ -175,4 +169,4 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
             )
         return systems.map(to_user, found)
 
-    return _for_each_chunk(structure, batch, target, chunk)
+    return for_each_chunk(for_derivative, structure, batch, target, chunk)

@@ -54,7 +54,7 @@ def _padded(fn: Callable[[Any], Any], data: Any, to: int, xp: Any = jnp) -> Any:
     return tree_map(lambda a: xp.asarray(a)[:size], result)
 
 
-def solve_many(
+def solve_in_parts(
     points: Any, init: Any, call: Call, request: Request, mesh: Mesh | None, progress: bool
 ) -> Any:
     marked = call.stacks, call.metric, call.linear
@@ -69,7 +69,7 @@ def solve_many(
     if where or progress or not program.eager or size == 0:
         bar = new_bar(size) if progress and size else None
         return program.run(
-            _solve_many,
+            _mapped,
             (data, bar),
             request,
             where,
@@ -77,25 +77,25 @@ def solve_many(
             lazily=False,
         )
 
-    def solve_part(data: Any) -> Any:
-        return program.run(_solve_many, (data, None), request, None, 0)
+    def on_part(data: Any) -> Any:
+        return program.run(_mapped, (data, None), request, None, 0)
 
     time, sizes = plan.method.time, program.signature.sizes
     leaves = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array)]
     if (threads := thread_count(size, program)) > 1:
         part = _bucket(part_size(size, time, threads, request.chunk_size), time, sizes)
         part = min(part, size, request.chunk_size or size)
-        solve = functools.partial(in_threads, solve_part, part=part, threads=threads)
+        solve = functools.partial(in_threads, on_part, part=part, threads=threads)
     elif (to := _bucket(size, time, sizes)) > size and all(len(a.devices()) == 1 for a in leaves):
-        solve = functools.partial(_padded, solve_part, to=to, xp=np)  # on the host that compiles nothing
+        solve = functools.partial(_padded, on_part, to=to, xp=np)  # on the host that compiles nothing
     else:
-        return solve_part(data)
+        return on_part(data)
     device = next((a.device for a in leaves if a.committed), None)
     with jax.default_device(device or jax.default_device.value):
         return jax.device_put(solve(data), device)
 
 
-def _solve_many(inputs: Any, call: Call, request: Request, where: Any, chunk: int) -> Any:
+def _mapped(inputs: Any, call: Call, request: Request, where: Any, chunk: int) -> Any:
     """`inputs` are the points with their warm starts and their part of the call, and the key of the bar."""
     (data, bar), (shared, static) = inputs, eqx.partition(call, eqx.is_array)
 

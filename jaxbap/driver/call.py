@@ -15,7 +15,7 @@ from jaxbap._jax.devices import at_once, with_automatic_axes
 from jaxbap._jax.modes import unseen
 from jaxbap._jax.platforms import QUICK_COMPILATION, expects_accelerator, is_eager
 from jaxbap.auto.prepare import Known, Preparation
-from jaxbap.auto.select import ACCELERATOR, CPU, Plan, Setting, choose, for_derivative
+from jaxbap.auto.select import MANY_POINTS, Plan, Setting, choose, for_derivative
 from jaxbap.cache import cached
 from jaxbap.driver.task import Options
 from jaxbap.inputs import (
@@ -38,10 +38,7 @@ from jaxbap.solution import Solution
 from jaxbap.solvers.auto import Auto
 from jaxbap.solvers.base import check_solver
 
-_MANY = 256  # points, that a `vmap` around a call may turn out to have
-_LEAST_PREPARED = (
-    2**10
-)  # entries of the matrices. A conic method scales fewer in less time than a program starts.
+_LEAST_PREPARED = 2**10  # entries of the matrices. Fewer are scaled sooner than a program starts.
 
 
 class Call(eqx.Module):
@@ -65,12 +62,7 @@ class Call(eqx.Module):
 
     def setting(self, points: Any, accelerator: bool) -> Setting:
         shared = not has_per_point((matrices_of(self.stacks), self.metric))
-        return Setting(
-            self.structure,
-            max(points, 1) if isinstance(points, int) else _MANY,
-            shared,
-            ACCELERATOR if accelerator else CPU,
-        )
+        return Setting.of(self.structure, points, shared, accelerator)
 
     def plan(self, points: Any, accelerator: bool) -> Plan:
         return choose(self.options.solver, self.setting(points, accelerator), self.layout.dtype)
@@ -183,7 +175,7 @@ def planned(call: Call, points: Any, data: Any) -> Call:
     A pattern that no method will use is dropped, so that the program serves other indices too.
     """
     eager, accelerator = is_eager((data, call)), expects_accelerator(data)
-    sizes = [points or 1] if eager or points is not None else [1, _MANY]
+    sizes = [points or 1] if eager or points is not None else [1, MANY_POINTS]
     plans = [call.plan(size, accelerator) for size in sizes]
     methods = [m for plan in plans for m in (plan.method, plan.fallback) if m]
     methods += [] if eager else [for_derivative(call.setting(size, accelerator)) for size in sizes]

@@ -15,9 +15,7 @@ from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Solver
 from jaxbap.stopping import Status
 
-_PROGRESS = (
-    3  # by which the residual must fall in each window. At a slower rate it would take 20 more of them.
-)
+_PROGRESS = 3  # by which the residual must fall in each window. At a slower rate it would need 20 more.
 
 
 class Run(NamedTuple):
@@ -54,7 +52,9 @@ def begin(run: Run, duals: Duals | None) -> Iterate:
 def _advance(run: Run, before: Iterate, window: int, last: bool) -> Iterate:
     problem, solver = run.problem, run.solver
     state = solver.advance(
-        problem, before.state, (run.limit - before.steps) * before.going if solver.exact else run.interval
+        problem,
+        before.state,
+        (run.limit - before.steps) * before.going if solver.has_own_loop else run.interval,
     )
     now = solver.residuals(problem, state)
     steps = before.steps + (run.interval if now.steps is None else now.steps)
@@ -78,7 +78,7 @@ def iterate(runs: Batch, start: Iterate, method: Method, last: bool) -> Iterate:
     def advance(runs: Batch, before: Iterate) -> Iterate:
         return runs.map(lambda run, before: _advance(run, before, method.window, last), before)
 
-    if runs.shared.solver.exact:  # its one step needs no loop
+    if runs.shared.solver.has_own_loop:
         new = advance(runs, start)
         return select(start.going, new, start._replace(state=new.state))
     return until_done(advance, lambda each: each.going, runs, start, method.width)
@@ -86,16 +86,13 @@ def iterate(runs: Batch, start: Iterate, method: Method, last: bool) -> Iterate:
 
 def outcome(run: Run, end: Iterate) -> Outcome:
     x, y, support, *_ = run.solver.iterate(run.problem, end.state)
-    found = Outcome(
-        x,
-        y,
-        end.status,
-        end.steps,
-        end.residual,
-        y,
-        jnp.where(end.steps > run.steps, support, jnp.where(end.status == 0, support, jnp.inf)),
-    )
-    return with_certificate(found, run.solver.ray(run.problem, end.state))
+    support = jnp.where((end.steps > run.steps) | (end.status == Status.CONVERGED), support, jnp.inf)
+    found = Outcome(x, y, end.status, end.steps, end.residual, y, support)
+    found = with_certificate(found, run.solver.ray(run.problem, end.state))
+    if (conic := getattr(run.solver, "conic", None)) is not None and (ray := conic.crossed(run.problem)):
+        status = jnp.where(ray[2] & run.problem.valid, Status.MAX_STEPS, found.status)
+        return with_certificate(found._replace(status=status), ray)
+    return found
 
 
 def with_certificate(found: Outcome, ray: tuple[Duals, Array, Array] | None) -> Outcome:

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jaxbap._jax.batch import Batch
 from jaxbap._jax.deferred import deferred
 from jaxbap._jax.platforms import Target
-from jaxbap.auto.prepare import Preparation, setting
+from jaxbap.auto.prepare import preparer, setting
 from jaxbap.auto.select import choose
 from jaxbap.derivatives.implicit import Solved, tangents_at
 from jaxbap.derivatives.smoothed import smoothed_tangents
 from jaxbap.driver.call import Call
-from jaxbap.driver.solve import Inputs, Request, Result, solve_batch
+from jaxbap.driver.solve import Inputs, Request, Result, solve_points
 from jaxbap.driver.task import UNATTAINABLE, Task
 from jaxbap.numerics import constant, opaque, precise, tree_map
 from jaxbap.solution import Solution, Trace
@@ -56,7 +56,7 @@ def _solved(inputs: Inputs, smoothing: Any, request: Request) -> Result:
         (number, number, duals) if request.full else None,
         (x, duals) if request.differentiable else None,
     )
-    return deferred(functools.partial(solve_batch, request), inputs, like)
+    return deferred(functools.partial(solve_points, request), inputs, like)
 
 
 @_solved.def_jvp
@@ -103,19 +103,12 @@ def trace_point(point: Any, init: Any, call: Call, steps: int, record: bool) -> 
     def history(batch: Batch, target: Target) -> Any:
         where, first = setting(batch, call.structure, target), batch.first()
         method = choose(first.options.solver, where, call.layout.dtype).method
-        preparation = Preparation.of(method, first.problem, target.widest)
-        scaling_of = preparation.source(first.problem, where.shared, first.known)
+        prepared = preparer(method, batch, where, target, first.known)
 
         def one(given: Inputs) -> Any:
-            task = Task.of(given.problem, given.options, preparation, scaling_of(given.problem))._replace(
-                entry_bounds=None
-            )
+            task = Task.of(given.problem, given.options, *prepared(given.problem))._replace(entry_bounds=None)
             coordinates, problem, start = task.set_up(task.start(given.start))
-            solver = (
-                method.start(problem, task.scaling.factors, method.factor, target.accelerator)
-                if method.start
-                else task.options.solver
-            )
+            solver = method.solver(problem, task.scaling, target.accelerator, task.options.solver)
 
             def step(state: Any, _: None) -> tuple[Any, Trace | None]:
                 now = solver.iterate(problem, state := solver.step(problem, state))

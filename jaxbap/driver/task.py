@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbap.auto.prepare import Preparation
 from jaxbap.driver.termination import Outcome, accepted
 from jaxbap.numerics import eps, in_precision, length, norm, select
 from jaxbap.problem.certificates import lower_bound
@@ -17,7 +16,6 @@ from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.problem.scaling import Scaling
 from jaxbap.problem.tolerance import Tolerance
 from jaxbap.sets.inequalities import Inequalities
-from jaxbap.sets.maps import apply
 from jaxbap.solvers.base import Solver
 from jaxbap.stopping import Status
 
@@ -57,12 +55,9 @@ class Task(NamedTuple):
     entry_bounds: EntryBounds | None  # None also if the metric couples the entries
 
     @classmethod
-    def of(cls, problem: Problem, options: Options, preparation: Preparation, scaling: Scaling) -> "Task":
-        view, metric = preparation.view(problem, scaling), scaling.metric
-        problem, options = in_precision((problem, options), preparation.dtype)
-        point = problem.point
-        if problem.linear is not None:
-            point -= apply(metric.back, metric.solve(metric.gradient(problem.linear)))
+    def of(cls, problem: Problem, options: Options, view: Problem, scaling: Scaling) -> "Task":
+        problem, options = in_precision((problem, options), view.point.dtype)
+        point = scaling.metric.minimiser(problem.point, problem.linear)
         bounds = EntryBounds.of(problem) if problem.metric is None or problem.metric.ndim == 1 else None
         return cls(problem, view, scaling, options, point, solution_scale(view, scaling), bounds)
 
@@ -100,10 +95,7 @@ class Task(NamedTuple):
         coordinates = Coordinates(
             self.view, self.scaling, jnp.maximum(jnp.abs(point).max(), self.solution_scale)
         )
-        unit = coordinates.unit
-        rounding = float(np.finfo(self.problem.layout.dtype).eps)
-        finite = jnp.isfinite(point)
-        blocks, empty = coordinates.blocks(rounding)
+        unit, finite, (blocks, empty) = coordinates.unit, jnp.isfinite(point), coordinates.blocks()
         point_norm = held_norm = length(jnp.where(finite, point, 0) / unit)
         if self.entry_bounds is not None:
             held = jnp.where(point == self.point, point, self.entry_bounds.held(self.point))
@@ -126,7 +118,7 @@ class Task(NamedTuple):
             tolerance=tolerance._replace(atol=tolerance.atol / unit),
             valid=~jnp.any(~finite) & valid & solver.valid & metric.valid & jnp.concatenate(checks).all(),
             empty=empty,
-            rounding=rounding,
+            rounding=self.problem.rounding,
         )
         start = coordinates.duals_to_solver(
             self.problem.split(progress.duals) if self._in_pieces else progress.duals

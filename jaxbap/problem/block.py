@@ -70,7 +70,7 @@ class Block(eqx.Module):
         return math.prod(self.shape)
 
     @property
-    def exact(self) -> bool:
+    def is_projection(self) -> bool:
         """Whether the block is one set and its update the projection onto it, whatever its dual was."""
         return len(self) == 1 and self.kind is not Kind.GENERAL
 

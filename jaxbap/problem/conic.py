@@ -36,8 +36,8 @@ class Rows(NamedTuple):
     grams: tuple[Array, ...] = ()  # and LᵀL, if a weighted sum of those fits and beats a product of the rows
 
 
-def with_rows(problem: Problem, scaling: Scaling, factor: Factor, rounding: float) -> Scaling:
-    """With the scaled `Rows` as its factors."""
+def with_rows(problem: Problem, scaling: Scaling, factor: Factor) -> Scaling:
+    """With the scaled `Rows` as what is prepared."""
     pattern, x = factor.pattern, jnp.zeros(problem.layout.size, problem.point.dtype)
     start = (*scaling.metric.back, Reshape(problem.layout.shape))
 
@@ -61,7 +61,7 @@ def with_rows(problem: Problem, scaling: Scaling, factor: Factor, rounding: floa
         and sum(map(len, cones)) * x.size**2 <= _MOST_GRAM_ENTRIES
     )
     values = jnp.concatenate([x[:0] if pattern else x[None][:0], *parts.values()])
-    return scaling._replace(factors=Rows(values, cones, tuple(L.mT @ L for L in cones if long)))
+    return scaling._replace(prepared=Rows(values, cones, tuple(L.mT @ L for L in cones if long)))
 
 
 class Spectral(NamedTuple):

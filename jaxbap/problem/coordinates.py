@@ -76,7 +76,7 @@ class Coordinates(eqx.Module):
         parts = zip(self.problem.constraints, self.scaling.rows, *by_constraint, strict=True)
         return [c.map(fn, *others) for c, *others in parts]
 
-    def blocks(self, rounding: float) -> tuple[tuple[Block, ...], Array]:
+    def blocks(self) -> tuple[tuple[Block, ...], Array]:
         """The blocks with their sets, and for each member of a constraint whether it is empty by itself."""
 
         def block(c: Constraint, rows: RowScaling, block: Block) -> tuple[Block, Array]:
@@ -87,7 +87,9 @@ class Coordinates(eqx.Module):
             if rows.whitening is not None:
 
                 def whitened(_: Form, w: Any, b: Array) -> tuple[Array, Array]:
-                    inconsistent = length(w.mismatch(b.ravel())) > 0.5 * rounding**0.45 * (1 + length(b))
+                    inconsistent = length(w.mismatch(b.ravel())) > 0.5 * self.problem.rounding**0.45 * (
+                        1 + length(b)
+                    )
                     return jnp.inner(b.ravel(), w.W), inconsistent
 
                 b, inconsistent = c.map(whitened, rows.whitening, S.upper)

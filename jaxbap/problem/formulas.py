@@ -126,6 +126,6 @@ class Formulas(SmoothBlock):
 
     def settled(self, x: Array, anchor: _Anchor, y: Array) -> tuple[Array, Array]:
         """Where L only picks entries, x takes the anchor's, and so lies in the domain."""
-        if self._picks and self.block.exact and self.functions.core.start is not None:
+        if self._picks and self.block.is_projection and self.functions.core.start is not None:
             x = (x - self._adjoint(self._apply(x))) + self._adjoint(anchor.v - self.offset)
         return x, anchor.y.reshape(self.block.shape)

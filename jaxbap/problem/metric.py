@@ -120,6 +120,10 @@ class Metric(NamedTuple):
         """That of H⁻¹g."""
         return length(g if self.basis is None else self.basis @ g)
 
+    def minimiser(self, point: Array, linear: Array | None) -> Array:
+        """point − W⁻¹ linear."""
+        return point if linear is None else point - apply(self.back, self.solve(self.gradient(linear)))
+
     def gradient(self, g: Array) -> Array:
         """A gradient in x as one in z, for the objective over `weight`."""
         return transpose(lambda z: apply(self.back, z), g.shape, g) / self.weight

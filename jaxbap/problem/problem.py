@@ -137,6 +137,11 @@ class Problem(eqx.Module):
         linear = None if linear is None else layout.flatten(linear)
         return cls(layout.flatten(point), linear, metric, tuple(map(constraint, stacks)), stacks, layout)
 
+    @property
+    def rounding(self) -> float:
+        """Of the user's data, which may be coarser than the arithmetic."""
+        return float(jnp.finfo(self.layout.dtype).eps)
+
     def zeros(self) -> Duals:
         return [jnp.zeros((len(c), *c.image), self.point.dtype) for c in self.constraints]
 

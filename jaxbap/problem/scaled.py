@@ -31,15 +31,16 @@ class ScaledProblem(eqx.Module):
     d: Array
     blocks: tuple[Block, ...]
     metric: Metric
-    point_norm: Array  # of the user's point as it is in d, with its huge entries clipped
-    held_norm: Array  # the same, with those on their bounds
-    size: Array  # `point_norm`, or roughly that of the solution if it must be larger
-    tolerance_scale: Array  # how much of `held_norm` the relative tolerance may count
-    condition: Array  # how much orthonormalising the equalities has magnified the rounding in their data
-    tolerance: Tolerance
-    valid: Array
-    empty: Array  # by member of a constraint: known to be empty by itself
-    rounding: float = eqx.field(static=True)  # of the user's data, which may be coarser than the arithmetic
+    # The rest serves the termination test, so a problem for Newton steps alone may leave it out.
+    point_norm: Any = None  # of the user's point as it is in d, with its huge entries clipped
+    held_norm: Any = None  # the same, with those on their bounds
+    size: Any = None  # `point_norm`, or roughly that of the solution if it must be larger
+    tolerance_scale: Any = None  # how much of `held_norm` the relative tolerance may count
+    condition: Any = None  # how much orthonormalising the equalities has magnified the rounding in their data
+    tolerance: Tolerance = Tolerance(None, None)
+    valid: Any = None
+    empty: Any = None  # by member of a constraint: known to be empty by itself
+    rounding: float = eqx.field(static=True, default=0.0)  # as in `Problem`
 
     def scales(self, moved: Array) -> tuple[Array, Array]:
         """max(‖point‖, ‖x‖) from below, and the error that is allowed, for an x that is `moved` from d."""

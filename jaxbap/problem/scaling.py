@@ -49,7 +49,7 @@ class Scaling(NamedTuple):
     metric: Metric
     rows: tuple[RowScaling, ...]  # by constraint
     blocks: tuple[Block, ...]  # without their sets
-    factors: Any = None  # the method's own work on the blocks
+    prepared: Any = None  # the result of `Method.prepare`
 
 
 def squared_norm(fn: Any, size: int, dtype: Any) -> Array:
@@ -89,11 +89,10 @@ def _has_valid_maps(maps: Maps, x: Array) -> Array:
     return valid
 
 
-def scale(problem: Problem, rounding: float, conic: bool) -> Scaling:
-    """For data that are known to `rounding`.
+def scale(problem: Problem, conic: bool) -> Scaling:
+    """Methods that use projections need the metric gone, and gain from orthonormal equalities.
 
-    Methods that use projections need the metric gone, and gain from orthonormal equalities. The `conic` ones,
-    which factorise a matrix, only need rows of equal length.
+    The `conic` ones, which factorise a matrix, only need rows of equal length.
     """
     n, dtype = problem.layout.size, problem.point.dtype
     metric, x, one = Metric.of(problem.metric, dtype, conic), jnp.zeros(n, dtype), jnp.ones((), dtype)
@@ -104,7 +103,7 @@ def scale(problem: Problem, rounding: float, conic: bool) -> Scaling:
         rows, whitening = norm(A, axis=1), None
         if form.equality and len(A) > 1:
             gain = power_of_two(nonzero(rows))  # which scales without rounding
-            A, whitening = whiten(A / gain[:, None], rounding)
+            A, whitening = whiten(A / gain[:, None], problem.rounding)
         else:
             A = A / (gain := nonzero(rows))[:, None]
         valid = jnp.isfinite(rows.sum())

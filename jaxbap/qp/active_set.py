@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap._jax.lapack import one_by_one
-from jaxbap.numerics import at, eps, put, repeat, select, sums
+from jaxbap.numerics import at, clip, eps, nonzero, put, repeat, select, sums
 from jaxbap.qp.base import HalfspaceQP
 
 _FARTHEST = (
@@ -231,27 +231,39 @@ def _made(p: Polytope, s: _Search) -> _Search:
     )
 
 
-def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = False) -> Vertex:
-    """In at most `most` pivots, with a test for the end after each `interval` of them."""
+def _start(p: Polytope, bounds_first: bool) -> _Search:
+    """With no metric, the point's projection onto its bounds is optimal for those, and saves their pivots."""
     (m,), (n,), dtype = p.lower.shape, p.point.shape, p.point.dtype
     zero, none, zeros = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.zeros(n, dtype)
-    priority = jnp.where(p.lower == p.upper, 1e8, 1).astype(dtype)
-    priority = priority if p.guess is None else jnp.where(p.guess, 1e4 * priority, priority)
-    basis = _Basis(
-        jnp.eye(n, dtype=dtype) if p.basis is None else p.basis, jnp.zeros(n, jnp.int32), zeros, zeros, zeros
-    )
+    x, threshold, growth = p.point, jnp.full(m, p.noise, dtype), zero
+    basis = _Basis(jnp.eye(n, dtype=dtype), jnp.zeros(n, jnp.int32), zeros, zeros, zeros)
+    if p.basis is not None:
+        basis, growth = basis._replace(M=p.basis), 1e4 * jnp.abs(p.basis).max() ** 2
+    elif p.bounds and bounds_first:
+        lower, upper = p.lower[:n], p.upper[:n]
+        x = jnp.where(True if p.guess is None else p.guess[:n], clip(x, lower, upper), x)
+        signs, floors = jnp.sign(p.point - x), jnp.where(lower == upper, -jnp.inf, zeros)
+        basis = _Basis(
+            basis.M * nonzero(signs), jnp.arange(n, dtype=jnp.int32), signs, jnp.abs(p.point - x), floors
+        )
+        threshold = jnp.where(jnp.pad(signs, (0, m - n)) != 0, jnp.inf, threshold)
     nothing = _Pivot(none + _SKIP, none, zero, zero, zeros, zero, none, zero)
     saturated = None if p.caps is None else jnp.zeros(m, dtype)
-    growth = zero if p.basis is None else 1e4 * at(p.basis.ravel(), _argmax(jnp.abs(p.basis.ravel()))) ** 2
-    most = jnp.minimum(most, 10 * (m + n))  # only rounding could make it cycle
+    return _Search(x, basis, nothing, zero, threshold, saturated, growth, zero, none)
+
+
+def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = False) -> Vertex:
+    """In at most `most` pivots, with a test for the end after each `interval` of them."""
+    priority = jnp.where(p.lower == p.upper, 1e8, 1).astype(p.point.dtype)
+    priority = priority if p.guess is None else jnp.where(p.guess, 1e4 * priority, priority)
+    most = jnp.minimum(most, 10 * (len(p.lower) + len(p.point)))  # only rounding could make it cycle
 
     def step(s: _Search) -> _Search:
         s = _made(p, s)
         pivot = _next_pivot(p, s, priority, lazily)
         return s._replace(pivot=pivot if interval == 1 else select(s.pivot.kind > _SKIP, s.pivot, pivot))
 
-    start = _Search(p.point, basis, nothing, zero, jnp.full(m, p.noise, dtype), saturated, growth, zero, none)
-    s = repeat(lambda s: (s.pivot.kind <= _SKIP) & (s.pivots < most), step, start, interval)
+    s = repeat(lambda s: (s.pivot.kind <= _SKIP) & (s.pivots < most), step, _start(p, lazily), interval)
     return _refined(p, s, lazily)._replace(pivots=jnp.minimum(s.pivots, most))
 
 

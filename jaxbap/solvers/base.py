@@ -41,7 +41,7 @@ class Residuals(NamedTuple):
 class Solver(eqx.Module):
     """An algorithm on the dual, as a small frozen pytree."""
 
-    exact: ClassVar[bool] = False  # whether one `advance` ends at the solution, unless its steps run out
+    has_own_loop: ClassVar[bool] = False  # whether one `advance` runs until the solution, or out of steps
     superlinear: ClassVar[bool] = False  # whether a sudden drop in the residual is to be expected
 
     def init(self, problem: ScaledProblem, y: Duals | None) -> Any:

@@ -23,7 +23,7 @@ def _visit(block: Block, x: Array, y: Array, t: Any = 1) -> tuple[Array, Array, 
     new, p = block.update(x, y, t)
     x = (
         p.ravel()
-        if block.kind is Kind.DIRECT and block.exact and not block.soft
+        if block.kind is Kind.DIRECT and block.is_projection and not block.soft
         else x - block.adjoint(new - y)
     )
     offset, change = sums(new * p, ((new - y) / t) ** 2)
@@ -52,7 +52,7 @@ def sweep(
         duals.append(u), offsets.append(offset), changes.append(change)  # type: ignore[func-returns-value]
         first += len(block)
     # x − xᵢ is the sum of the later sets' changes, so the first set's change says nothing.
-    residual = jnp.sqrt(sum(changes[problem.blocks[0].exact :], jnp.zeros((), x.dtype)))
+    residual = jnp.sqrt(sum(changes[problem.blocks[0].is_projection :], jnp.zeros((), x.dtype)))
     c = jnp.concatenate(offsets)
     return State(x, duals, c.sum(), residual), c, carry
 
@@ -87,7 +87,7 @@ class Dykstra(Solver):
         return sweep(problem, state.x, state.y)[0]
 
     def overwritten(self, problem: ScaledProblem) -> int:
-        return problem.blocks[0].exact
+        return problem.blocks[0].is_projection
 
 
 class BlockDykstra(Dykstra):

@@ -38,4 +38,4 @@ class SHQPDykstra(Solver):
         return State(x, y, c.sum(), swept.residual + length(x - swept.x))
 
     def overwritten(self, problem: ScaledProblem) -> int:
-        return problem.blocks[0].exact
+        return problem.blocks[0].is_projection

@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from optax.contrib import ScheduleFreeState
 
+from jaxbap._jax.constants import known_value
 from jaxbap.inputs import is_traced
 from jaxbap.numerics import eps, tree_map
-from jaxbap.training.constants import known_value
 
 _LINE_SEARCH = optax.ScaleByZoomLinesearchState | optax.ScaleByBacktrackingLinesearchState
 
