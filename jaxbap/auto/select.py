@@ -54,7 +54,7 @@ class Device(NamedTuple):
         return max(1, int(fitting), 1 if self.accelerator else min(least, int(128 * fitting)))
 
 
-CPU = Device(kernel=100, entry=0.5, flop=0.06, indexed=1.0, cache=2**16, accelerator=False)
+CPU = Device(kernel=100, entry=0.5, flop=0.025, indexed=1.0, cache=2**16, accelerator=False)
 ACCELERATOR = Device(kernel=5000, entry=0.005, flop=1e-4, indexed=0.05, cache=2**27, accelerator=True)
 
 
@@ -77,8 +77,12 @@ class Setting(NamedTuple):
     ) -> float:
         """For each point, if `width` of them are stepped together."""
         d, together = self.device, max(1, min(width, self.points))
-        indexed *= 1 if d.accelerator else 0.5 if together >= ldl.LANES else 1 + 1 / together
         return kernels * d.kernel / together + entries * d.entry + flops * d.flop + indexed * d.indexed
+
+    def preparing(self, entries: float = 0, flops: float = 0) -> float:
+        """A point's share of the work on the matrices, which is none if the host has done it."""
+        width, sharing = self.device.width(entries), self.points if self.shared else 1
+        return 0 if self.structure.known else self.time(width, 20, entries, flops) / sharing
 
 
 class Method(NamedTuple):
@@ -131,7 +135,7 @@ def _lapack(s: Setting, order: int, width: int) -> np.ndarray:
         calls = np.array([1, 2]) * s.time(width, 2 + order / 32)
     else:
         calls = np.array([4000, 6000]) * (order > 4)
-    return calls + [s.time(width, entries=3 * order**2, flops=order**3 / 2), s.time(width, entries=order**2)]
+    return calls + [s.time(width, entries=14 * order**2, flops=order**3), s.time(width, entries=5 * order**2)]
 
 
 def _factors(s: Setting) -> Iterator[_Cost]:
@@ -149,11 +153,14 @@ def _factors(s: Setting) -> Iterator[_Cost]:
     # An accelerator runs the tables of scalar updates only as a last resort.
     wanted = not s.device.accelerator or not (pattern.bands or dense.fits(m, n))
     if wanted and (e := pattern.elimination) is not None:
-        numbers = e.below.nnz + 4 * e.end**2 + vectors
-        width = ldl.LANES if numbers < 2**19 else 1
-        tables = e.updates + 2 * e.below.nnz + 6 * entries, 3 * e.below.nnz
-        times = bool(e.end) * _lapack(s, e.end, width) + [s.time(width, 7, indexed=k) for k in tables]
-        yield _Cost(Factor("sparse", pattern), width, numbers, *times)
+        width = ldl.LANES if e.below.nnz + 4 * e.end**2 + vectors < 2**19 else 1
+        lanes = ldl.LANES if 2 * min(width, s.points) >= ldl.LANES else 1
+        e, update = pattern.cut(lanes), ldl.update_time(min(width, s.points))
+        tables = np.array([e.updates + 2 * e.below.nnz + 6 * entries, 3 * e.below.nnz])
+        times = bool(e.end) * _lapack(s, e.end, width) + s.time(width, 7) + update * tables
+        yield _Cost(
+            Factor("sparse", pattern, lanes=lanes), width, e.below.nnz + 4 * e.end**2 + vectors, *times
+        )
         if times[0] < 50 * s.time(1, entries=entries):  # no band is that cheap, and ordering one takes time
             return
     for band in pattern.bands:
@@ -177,7 +184,7 @@ def interior_point(s: Setting) -> Iterator[Method]:
     if t.count(Role.OTHER) or (cost := _cheapest_factor(s)) is None:
         return
     sided = t.count(Role.INEQUALITIES) + t.count(Role.CONES) + t.n * (t.count(Role.BOUNDS) > 0) + t.smooth
-    direction = cost.solving + s.time(cost.width, 30, 40 * sided + 8 * (t.n + t.kkt_rows))
+    direction = cost.solving + s.time(cost.width, 30, 60 * sided + 12 * (t.n + t.kkt_rows))
     factorising = cost.factorising + s.time(cost.width, entries=3 * t.hessian_entries)
     # Two more corrections save a fifth of the steps, and with cones a third.
     corrected = factorising > (2 if t.count(Role.CONES) else 6) * direction and sided > 0
@@ -198,46 +205,30 @@ def interior_point(s: Setting) -> Iterator[Method]:
 
 def _active_set(s: Setting) -> Iterator[Method]:
     t, n, m = s.structure, s.structure.n, s.structure.kkt_rows
-    if not t.polyhedral or not dense.fits(m, n):
-        return
     bounds, equalities = min(n, t.count(Role.BOUNDS)), t.count(Role.EQUALITIES)
     slack = m * any(c.form.penalty is not None and c.form.penalty.squared for c in t.pieces)
-    # Half of the inequalities end up active, as far as there is room, and some are dropped on the way.
-    pivots = 1 + equalities + 0.7 * min(n + slack, m + bounds - equalities)
     in_span = not bounds and not slack and 0 < 2 * m < n and n > 32
     order = m if in_span else n + slack
-    if order > dense.MOST_ORDER:
+    if not t.polyhedral or not dense.fits(m, n) or order > dense.MOST_ORDER:
         return
+    # Half of the inequalities end up active, as far as there is room, and some are dropped on the way.
+    pivots = 1 + equalities + 0.7 * min(n + slack, m + bounds - equalities)
     numbers = 4 * order**2 + 12 * (m + n) + (not s.shared) * 2 * m * n
-    width, entries = s.device.width(numbers), 0.4 * order * (m + 5 * order)
-    time = (
-        s.time(width, 30, 2 * entries)
-        if s.device.accelerator
-        else 300 + s.time(1, entries=entries + 4 * (m + n))
+    width, entries = s.device.width(numbers), order * (0.1 * m + 1.3 * order)
+    pivot = (
+        s.time(width, 30, 4 * entries) if s.device.accelerator else s.time(1, 2, entries + 4 * (m + order))
     )
-    time += (
-        s.time(
-            width,
-            entries=2 * m * n,
-            flops=(in_span and not t.known) * 2 * m * m * n / (s.points if s.shared else 1),
-        )
-        / pivots
-    )
-    name, solver, prepare = (
-        ("active set, Gram matrix", ActiveSetInSpan, with_gram_root)
-        if in_span
-        else ("active set", ActiveSet, with_dense_blocks)
-    )
+    once = s.time(width, entries=2 * m * n) + in_span * s.preparing(flops=2 * m * m * n)
     yield Method(
-        name,
-        solver,
+        "active set, Gram matrix" if in_span else "active set",
+        ActiveSetInSpan if in_span else ActiveSet,
         width,
         numbers,
-        time,
-        pivots,
-        True,
-        Factor(),
-        prepare,
+        step_time=pivot + once / pivots,
+        steps=pivots,
+        exact=True,
+        factor=Factor(),
+        prepare=with_gram_root if in_span else with_dense_blocks,
         budget=2**30,
         resumes=False,
         one_kernel=not in_span,
@@ -284,18 +275,18 @@ def _douglas_rachford(s: Setting) -> Iterator[Method]:
         return
     width, product = s.device.width(8 * m, 64), min(m * m, 2 * m * n)
     # The product is in float32. For few points it is bound by reading the matrix.
-    time = s.time(width, 3, 1.5 * m + 0.3 * product / min(width, s.points), product / 2)
+    time = s.time(width, 3, 1.5 * m + 0.3 * product / min(width, s.points), 1.2 * product)
     # The more rows there are for each free direction, the nearer some come to being dependent.
     steps, rows = 50 * max(1, m / max(n - equalities, 1)), m + equalities
-    once = 0 if t.known else s.time(1, 200, 40 * rows * n, 6 * rows * n * min(rows, n)) / s.points
-    time += (once + s.time(width, 50, 3 * rows * n / min(width, s.points), 8 * rows * n)) / steps
+    once = s.preparing(40 * rows * n, 15 * rows * n * min(rows, n))
+    time += (once + s.time(width, 50, 3 * rows * n / min(width, s.points), 16 * rows * n)) / steps
     yield Method(
         "Douglas–Rachford",
         _douglas_rachford_solver,
         width,
         20 * (m + n),
-        time,
-        steps,
+        step_time=time,
+        steps=steps,
         prepare=_with_splitting,
         interval=25,
         budget=500,
@@ -325,68 +316,54 @@ def _newton_cg(problem: ScaledProblem, _: None, __: None, accelerator: bool) -> 
     return NewtonCG(int(problem.blocks[0].linear), 4 if accelerator else 1)
 
 
+def _suits_newton_cg(t: Structure) -> bool:
+    """Whether the sets are one spectral set, and rows that a single projection or product takes."""
+    spectral, others = (
+        [c for c in t.constraints if (c.form.nature in _SPECTRAL) is k] for k in (True, False)
+    )
+    if len(spectral) != 1 or len(others) != 1 or t.soft:
+        return False
+    (first,), (other,) = spectral, others
+    if has_dense_rows(other, t.n, t.matrix_metric):
+        as_rows = len(other) in (1, other.size)
+    else:
+        as_rows = len(other) == 1 and _projects_exactly(t, other)
+    return len(first) == 1 and _projects_exactly(t, first) and other.form.entrywise and as_rows
+
+
 def _sweeps(s: Setting) -> Method:
     """The methods that take any sets."""
     t, accelerator = s.structure, s.device.accelerator
     exact = [_projects_exactly(t, c) for c in t.constraints]
-    spectral = [c.form.nature in _SPECTRAL for c in t.constraints]
-    rows = [has_dense_rows(c, t.n, t.matrix_metric) for c in t.constraints]
-    in_hand = sum(
-        c.size // (1 if dense or accelerator else len(c))
-        for c, dense in zip(t.constraints, rows, strict=True)
-    )
-    width, numbers = s.device.width(8 * max(in_hand, t.duals // 8), 4), 25 * (t.n + t.duals)
-    kernels = sum(
-        10 * (1 if dense or accelerator else len(c)) for c, dense in zip(t.constraints, rows, strict=True)
-    )
-    products = sum(
-        c.size * t.n if dense else 8 * t.map_entries(c) for c, dense in zip(t.constraints, rows, strict=True)
-    )
-    time = s.time(width, 20 + kernels, 14 * t.duals + products / 2)
-    # A gradient step is slowed by the condition of its map, and a Sublevel's projection is a solve of its
-    # own.
+    in_hand = kernels = products = once = 0.0
+    for c in t.constraints:
+        as_matrix = has_dense_rows(c, t.n, t.matrix_metric)
+        in_turn = 1 if as_matrix or accelerator else len(c)
+        in_hand, kernels = in_hand + c.size / in_turn, kernels + 10 * in_turn
+        products += c.size * t.n if as_matrix else 8 * t.map_entries(c)
+        once += as_matrix * s.preparing(40 * c.size * t.n, 15 * c.form.equality * c.size**2 * t.n)
+    # A gradient step is slowed by its map's condition, and a Sublevel's projection is a solve of its own.
     steps = (80 if all(exact) else 1000) * (1 + 20 * t.formulas)
-    if not t.duals or (
-        exact == [True] and len(t.constraints[0]) == 1
-    ):  # one step solves it, and the next show that
-        return Method(
-            "projection",
-            _one_projection,
-            width,
-            numbers,
-            time,
-            steps if t.formulas else 1,
-            not t.formulas,
-            budget=8,
-            resumes=False,
-        )
-    if sorted(spectral) == [False, True] and not t.soft:
-        (first, other), k = t.constraints[:: 1 if spectral[0] else -1], int(spectral[0])
-        if (
-            len(first) == 1
-            and exact[1 - k]
-            and other.form.entrywise
-            and (exact[k] and len(other) == 1 or rows[k] and (len(other) == 1 or other.size == len(other)))
-        ):
-            return Method(
-                "Newton–CG", _newton_cg, s.device.width(8 * in_hand, 128), numbers, time, steps, budget=100
-            )
-    # Anderson needs a third of the steps where the sets act through few multipliers and may meet at any
-    # angle.
-    few = all(
-        flag and len(c) == 1 or c.size <= _FEW_DUALS for c, flag in zip(t.constraints, exact, strict=True)
+    time = s.time(
+        width := s.device.width(max(8 * in_hand, t.duals), 4), 20 + kernels, 14 * t.duals + products / 2
     )
-    aligned = all(exact) and all(
-        not c.form.maps and c.form.nature in (Nature.INTERVALS, Nature.FACETED) for c in t.constraints
+    method = functools.partial(
+        Method, width=width, numbers=25 * (t.n + t.duals), step_time=time + once / steps, steps=steps
     )
-    if any(spectral) or (few and not aligned):
-        interval, budget = (1, 200) if any(spectral) else (4, 400)
-        return Method(
-            "Anderson sweeps", _with_anderson, width, numbers, time, steps, interval=interval, budget=budget
-        )
-    return Method(
-        "momentum sweeps", _with_momentum, width, numbers, time, steps, interval=10 if accelerator else 5
-    )
+    if not t.duals or (exact == [True] and len(t.constraints[0]) == 1):
+        one_step = method("projection", _one_projection, budget=8, resumes=False)
+        return one_step if t.formulas else one_step._replace(steps=1, exact=True)
+    if _suits_newton_cg(t):
+        return method("Newton–CG", _newton_cg, width=s.device.width(8 * in_hand, 128), budget=100)
+    if any(c.form.nature in _SPECTRAL for c in t.constraints):
+        return method("Anderson sweeps", _with_anderson, budget=200)
+    # Anderson needs a third of the steps where the sets act through few multipliers, and meet at any angle.
+    pairs = zip(t.constraints, exact, strict=True)
+    few = all((flag and len(c) == 1) or c.size <= _FEW_DUALS for c, flag in pairs)
+    plain = (not c.form.maps and c.form.nature in (Nature.INTERVALS, Nature.FACETED) for c in t.constraints)
+    if few and not (all(exact) and all(plain)):
+        return method("Anderson sweeps", _with_anderson, interval=4)
+    return method("momentum sweeps", _with_momentum, interval=10 if accelerator else 5)
 
 
 def _augmented_lagrangian(s: Setting) -> Iterator[Method]:
@@ -409,9 +386,8 @@ def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
     methods, single = candidates(s), dtype == np.float32
     if not isinstance(solver, Auto):
         own = Method(type(solver).__name__, None, methods[-1].width, methods[-1].numbers, budget=200)
-        return Plan(
-            own, None, not methods[-1].exact or bool(s.structure.constraints[0].form.maps), solver.max_steps
-        )
+        alone = methods[-1].exact and not s.structure.constraints[0].form.maps  # nothing can contradict it
+        return Plan(own, search=not alone, max_steps=solver.max_steps)
     exact, iterative = (
         min((m for m in methods if m.exact == kind), key=lambda m: m.time, default=None)
         for kind in (True, False)
@@ -427,14 +403,10 @@ def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
         return Plan(exact, exact if single and exact.factor is None else None)
     assert iterative is not None
     if exact is not None:
-        budget = int(
-            min(
-                exact.time / iterative.step_time,
-                MAX_STEPS / 2,
-                iterative.budget if not iterative.resumes else math.inf,
-            )
-        )
-        return Plan(iterative._replace(budget=budget, window=max(budget // 4, 100), resumes=False), exact)
+        most = MAX_STEPS // 2 if iterative.resumes else iterative.budget
+        budget = int(min(exact.time / iterative.step_time, most))
+        window = max(budget // 8, iterative.interval, 10)
+        return Plan(iterative._replace(budget=budget, window=window, resumes=False), exact)
     more_digits = [methods[-1]._replace(budget=100_000)] if single or not iterative.resumes else []
     fallback = next(iter([*_augmented_lagrangian(s), *more_digits]), None)
     window = 0 if fallback is None else 400 if fallback.resumes else 100

@@ -9,13 +9,15 @@ from jaxbap._jax.batch import Batch, until_done
 from jaxbap.auto.select import Method
 from jaxbap.driver.task import UNATTAINABLE
 from jaxbap.driver.termination import Outcome, has_converged
-from jaxbap.numerics import select
+from jaxbap.numerics import eps, select
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Solver
 from jaxbap.stopping import Status
 
 _PROGRESS = 3  # by which the residual must fall in each window. At a slower rate it would need 20 more.
+_DIGITS = 0.6  # the share of its digits that a residual has typically gained when a solve converges
+_LENIENCE = 2  # steps often speed up, so their rate is extrapolated to this many times those that are left
 
 
 class Run(NamedTuple):
@@ -49,13 +51,10 @@ def begin(run: Run, duals: Duals | None) -> Iterate:
     )
 
 
-def _advance(run: Run, before: Iterate, window: int, last: bool) -> Iterate:
+def _advance(run: Run, before: Iterate, method: Method, last: bool) -> Iterate:
     problem, solver = run.problem, run.solver
-    state = solver.advance(
-        problem,
-        before.state,
-        (run.limit - before.steps) * before.going if solver.has_own_loop else run.interval,
-    )
+    allowed = (run.limit - before.steps) * before.going if solver.has_own_loop else run.interval
+    state = solver.advance(problem, before.state, allowed)
     now = solver.residuals(problem, state)
     steps = before.steps + (run.interval if now.steps is None else now.steps)
     converged, unattainable = has_converged(problem, solver, now, before.residual, run.interval, steps, last)
@@ -65,9 +64,13 @@ def _advance(run: Run, before: Iterate, window: int, last: bool) -> Iterate:
         jnp.isnan(now.residual + now.duals), Status.INVALID, jnp.where(converged, Status.CONVERGED, status)
     )
     going, checkpoint = (status == Status.MAX_STEPS) & room, before.checkpoint
-    if window:
-        due = steps // window > before.steps // window
-        going &= ~(due & run.windowed & (_PROGRESS * now.residual > checkpoint))
+    if window := method.window:
+        due, rate = steps // window > before.steps // window, now.residual / checkpoint
+        slow = _PROGRESS * rate > 1
+        if not method.resumes:  # then what counts is whether it is set to miss its limit by far
+            windows = _LENIENCE * (run.limit - steps) / window
+            slow = now.residual * rate ** windows.astype(rate.dtype) > eps(rate) ** _DIGITS * problem.size
+        going &= ~(due & run.windowed & slow)
         checkpoint = jnp.where(due, now.residual, checkpoint)
     return Iterate(state, now.residual, checkpoint, steps, status.astype(jnp.int32), going)
 
@@ -76,7 +79,7 @@ def iterate(runs: Batch, start: Iterate, method: Method, last: bool) -> Iterate:
     """`last` says that no fallback can follow."""
 
     def advance(runs: Batch, before: Iterate) -> Iterate:
-        return runs.map(lambda run, before: _advance(run, before, method.window, last), before)
+        return runs.map(lambda run, before: _advance(run, before, method, last), before)
 
     if runs.shared.solver.has_own_loop:
         new = advance(runs, start)

@@ -25,6 +25,11 @@ LANES = 16  # points side by side. A loop over fewer is unrolled, and then gets 
 _STEP_COST = 2  # a row of a table costs as much as this many of its terms
 
 
+def update_time(lanes: int) -> float:
+    """In nanoseconds for each point, with so many side by side."""
+    return 0.7 if lanes >= LANES else 1 + 1 / lanes
+
+
 class Tables(NamedTuple):
     """U lies in one vector: the sparse columns, the dense end, a zero and a one."""
 

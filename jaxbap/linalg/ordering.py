@@ -57,14 +57,20 @@ class Elimination(NamedTuple):
     def end(self) -> int:
         return len(self.order) - self.below.shape[0]
 
+    def cut(self, least: int, update: float) -> "Elimination":
+        """With the dense end that takes least time, if an `update` takes so many nanoseconds."""
+        degrees = np.diff(self.below.indptr).astype(float)
+        end = len(self.order) - np.arange(len(degrees) + 1.0)
+        dense = np.polyval(_DENSE_END, end) * (end > 0) + np.where(end > MOST_END, np.inf, 0)
+        times = update * np.cumsum([0, *(degrees * (degrees + 9) / 2)]) + dense
+        return Elimination(self.order, self.below[: least + int(np.argmin(times[least:]))])
+
 
 MOST_UPDATES = 2**24  # their table takes 140 MiB
 MOST_END = 4096
-_LOW_DEGREES = (
-    0.05  # the share of the nodes among which a round chooses. More would add fill, and fewer time.
-)
-# In the time of one scalar update: a column of order k in the dense end, over k², and a call to LAPACK.
-_DENSE_COLUMN, _DENSE_CALL = 0.12, 40_000
+_LOW_DEGREES = 0.05  # the share of the nodes among which a round chooses. More would add fill.
+_DENSE_END = 0.02, 14, 0, 20_000  # nanoseconds for a factorisation and two solves, as a cubic in the order
+_LEAST_DENSE = 256  # a smaller end may be quicker as scalar updates, even if it is full
 
 
 def _independent(graph: scipy.sparse.csr_array, candidates: np.ndarray, rank: np.ndarray) -> np.ndarray:
@@ -76,8 +82,7 @@ def _independent(graph: scipy.sparse.csr_array, candidates: np.ndarray, rank: np
 def minimum_degree(graph: scipy.sparse.csr_array, first: np.ndarray) -> Elimination | None:
     """Eliminate the nodes `first`, which are no neighbours, and then rounds of nodes of low degree.
 
-    None as soon as the factor is seen to pass the limits, which a library's ordering would tell only at its
-    end.
+    None as soon as the factor is seen to pass the limits. A library's ordering tells that only at its end.
     """
     size, rng = graph.shape[0], np.random.default_rng(0)
     graph = (graph + graph.T + scipy.sparse.eye_array(size)).astype(bool).tocsr()
@@ -90,7 +95,7 @@ def minimum_degree(graph: scipy.sparse.csr_array, first: np.ndarray) -> Eliminat
             first if len(first) and not order else _independent(graph, low, degrees + rng.random(len(left)))
         )
         updates += np.sum(degrees[chosen] ** 2) // 2
-        if order and (updates > MOST_UPDATES or 2 * degrees.min() > max(len(left), 128)):
+        if order and (updates > MOST_UPDATES or 2 * degrees.min() > max(len(left), 2 * _LEAST_DENSE)):
             break
         rest = np.delete(np.arange(len(left)), chosen)
         reached = graph[chosen][:, rest]
@@ -103,14 +108,5 @@ def minimum_degree(graph: scipy.sparse.csr_array, first: np.ndarray) -> Eliminat
         if updates > MOST_UPDATES:
             return None
         graph, left = graph[rest][:, rest] + reached.T.tocsr() @ reached, left[rest]
-    if len(left) > MOST_END:
-        return None
     below = scipy.sparse.vstack(columns, "csr")
-    degrees, end = np.diff(below.indptr).astype(float), size - np.arange(below.shape[0] + 1.0)
-    costs = (
-        np.cumsum([0, *(degrees * (degrees + 9) / 2)])
-        + _DENSE_COLUMN * end**2 * (end / 3 + 60)
-        + _DENSE_CALL * (end > 0)
-    )
-    sparse = len(first) + int(np.argmin(np.where(end > MOST_END, np.inf, costs)[len(first) :]))
-    return Elimination(np.concatenate([*order, left]), below[:sparse])
+    return Elimination(np.concatenate([*order, left]), below) if len(left) <= MOST_END else None

@@ -28,6 +28,7 @@ class Factor(NamedTuple):
     name: str = "dense"
     pattern: Pattern | None = None
     ordering: band.Ordering | None = None  # if it is banded
+    lanes: int = 1  # if it is sparse, the number of points that it is cut for
 
 
 class Rows(NamedTuple):
@@ -253,7 +254,7 @@ class Conic(eqx.Module):
         rows = [v.reshape(2, -1)[:, opaque(i)] * a for v, i, a in zip(vectors, terms, entries, strict=True)]
         values, E = flatten([self.values, *rows, *smooth], H.dtype), flatten(parts, H.dtype)
         if self.factor.ordering is None:
-            solve = ldl.factor(pattern.tables, values, H, E)
+            solve = ldl.factor(pattern.tables(self.factor.lanes), values, H, E)
         else:
             solve = band.factor(self.factor.ordering, pattern.rows, pattern.columns, values, H, E)
 

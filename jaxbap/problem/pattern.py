@@ -13,6 +13,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxbap._jax.devices import at_once
+from jaxbap.cache import cached
 from jaxbap.inputs import is_readable
 from jaxbap.linalg import band, ldl
 from jaxbap.linalg.ordering import Elimination, minimum_degree
@@ -239,9 +240,8 @@ class Pattern:
         self._positive = np.append(
             np.ones(n, bool), np.isin(np.arange(m + smooth), positive and np.concatenate(positive))
         )
-        self._digest = hashlib.blake2b(
-            b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(terms))
-        ).digest()
+        arrays = jax.tree.leaves((terms, self.shape, self.rows, self._positive))
+        self._digest = hashlib.blake2b(b"".join(np.asarray(a).tobytes() for a in arrays)).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Pattern) and self._digest == other._digest
@@ -258,10 +258,14 @@ class Pattern:
         )
         return minimum_degree(graph, n + self._first)
 
-    @functools.cached_property
-    def tables(self) -> ldl.Tables:
+    def cut(self, lanes: int) -> Elimination:
+        """`elimination`, for so many points side by side."""
         assert self.elimination is not None
-        return ldl.tables(self.elimination, self.shape[1] + self.rows, self.columns, self._positive)
+        return self.elimination.cut(len(self._first), ldl.update_time(lanes))
+
+    def tables(self, lanes: int) -> ldl.Tables:
+        nodes = self.shape[1] + self.rows, self.columns
+        return cached((self, lanes), (), lambda: ldl.tables(self.cut(lanes), *nodes, self._positive))
 
     @functools.cached_property
     def bands(self) -> list[band.Ordering]:
