@@ -106,6 +106,7 @@ class ActiveSet(Solver):
             None if state.pivots is None else state.multipliers != 0,
             problem.rounding * (problem.rounding > eps(lower)),
             (problem.tolerance.atol / 4, problem.tolerance.rtol / (4 * problem.metric.norm)),
+            problem.Hd,
         )
         return self._solve(problem, polytope, steps)
 
@@ -157,6 +158,7 @@ def _with_slack_variables(p: Polytope, slopes: Array) -> Polytope:
         lower=padded(p.lower, -jnp.inf),
         upper=padded(p.upper, jnp.inf),
         point=jnp.pad(p.point, (0, m)),
+        pull=None if p.pull is None else jnp.pad(p.pull, (0, m)),
         H=widened(p.H),
         basis=widened(p.basis),
         caps=padded(p.caps, jnp.inf),
@@ -169,9 +171,8 @@ class ActiveSetInSpan(ActiveSet):
 
     def _solve(self, problem: ScaledProblem, p: Polytope, steps: Any) -> Vertex:
         values = self.conic.flat(problem.apply(problem.d))
-        shifted = p._replace(
-            lower=p.lower - values, upper=p.upper - values, point=jnp.zeros_like(values), H=None, basis=None
-        )
+        shifted = p._replace(lower=p.lower - values, upper=p.upper - values, point=jnp.zeros_like(values))
+        shifted = shifted._replace(H=None, basis=None, pull=None)
         vertex = super()._solve(problem, shifted, steps)
         return vertex._replace(
             x=problem.d - problem.metric.solve(problem.adjoint(self.conic.duals(vertex.multipliers)))

@@ -231,7 +231,7 @@ class InteriorPoint(Solver):
             return self.conic.adjoint(linear) + sum(u @ G for u, G in zip(of_smooth, rows, strict=True))
 
         normal = adjoint(y)
-        rx = problem.metric.times(problem.d - v.x) - normal - sum(e.pull for e in expansions)
+        rx = problem.descent(v.x) - normal - sum(e.pull for e in expansions)
         unmet = _both(values - self.compliance * v.pinned) - self.ends - self.compliance * lam[:2]
 
         def violation(by_pair: Array) -> Any:
@@ -328,8 +328,8 @@ class InteriorPoint(Solver):
         """A step towards the central path. Each correction takes away the products of the step before."""
         gap, longest = v.gap, self._longest(v, predictor)
         centring = jnp.minimum(v.plus(jnp.minimum(longest, 1), predictor).gap / nonzero(gap), 1) ** 3
-        if self._anchored:  # the gap must not close faster than the anchors move
-            centring = jnp.maximum(centring, jnp.minimum(0.01 * distance**2 / nonzero(gap), 0.5))
+        # The gap must not close faster than x settles, as it could where δ or curvature slows x down.
+        centring = jnp.maximum(centring, jnp.minimum(0.01 * distance**2 / nonzero(gap), 0.5))
         count = self.paired.sum() + sum(map(len, v.cone_s))
         mu = jnp.maximum(centring * gap / nonzero(count.astype(gap.dtype)), eps(gap) ** 2)
 

@@ -186,8 +186,9 @@ def interior_point(s: Setting) -> Iterator[Method]:
     sided = t.count(Role.INEQUALITIES) + t.count(Role.CONES) + t.n * (t.count(Role.BOUNDS) > 0) + t.smooth
     direction = cost.solving + s.time(cost.width, 30, 60 * sided + 12 * (t.n + t.kkt_rows))
     factorising = cost.factorising + s.time(cost.width, entries=3 * t.hessian_entries)
-    # Two more corrections save a fifth of the steps, and with cones a third.
-    corrected = factorising > (2 if t.count(Role.CONES) else 6) * direction and sided > 0
+    # Two more corrections save a fifth of the steps, and with cones up to half.
+    dense_cones = t.count(Role.CONES) and cost.factor.pattern is None
+    corrected = dense_cones or (sided and factorising > 6 * direction)
     yield Method(
         f"interior point, {cost.factor.name}",
         functools.partial(InteriorPoint, corrections=3 if corrected else 1),

@@ -99,7 +99,7 @@ def _for_each(fn: Callable[..., Any], structure: Structure, batch: Batch, target
         view, scaling, x, *others = data
         coordinates = Coordinates(view, scaling, jnp.abs(jnp.append(x, view.point)).max())
         d = coordinates.point_to_solver(scaling.metric.minimiser(view.point, view.linear))
-        problem = ScaledProblem(d, coordinates.blocks()[0], scaling.metric)
+        problem = ScaledProblem(d, coordinates.blocks()[0], scaling.metric, coordinates.pull())
         solver: Any = method.solver(problem, scaling, target.accelerator, Auto())
         gains = [coordinates.gains()[k] for k in in_row_order(view.constraints)]
         gains += [f.functions.sizes / coordinates.unit for f in solver.smooth]

@@ -110,6 +110,7 @@ class Task(NamedTuple):
             d=coordinates.point_to_solver(jnp.where(finite, point, 0)),
             blocks=blocks,
             metric=metric,
+            Hd=coordinates.pull(),
             point_norm=point_norm,
             held_norm=held_norm,
             size=jnp.maximum(point_norm, self.solution_scale / unit / metric.norm),

@@ -62,5 +62,11 @@ def factor(A: Array, H: Array, e: Array) -> Solve:
 
 def by_variables(A: Array, H: Array, gram: Array, weighted: Callable[[Array], Array]) -> Solve:
     """For any symmetric e, where `weighted` multiplies by its inverse, and `gram` is Aᵀe⁻¹A."""
-    solve = cholesky_solver(added(H, gram))
-    return lambda rx, ry: (dx := solve(rx + weighted(ry) @ A), weighted(A @ dx - ry))
+    inverse = cholesky_solver(added(H, gram))
+
+    def solve(rx: Array, ry: Array) -> tuple[Array, Array]:
+        pull = weighted(ry)  # once, so that its rounding cancels in the first equation
+        dx = inverse(rx + pull @ A)
+        return dx, weighted(A @ dx) - pull
+
+    return solve

@@ -116,6 +116,13 @@ class Coordinates(eqx.Module):
     def point_to_solver(self, x: Array) -> Array:
         return apply(self.scaling.metric.into, x / self.unit)
 
+    def pull(self) -> Array | None:
+        """`ScaledProblem.Hd`."""
+        metric, point, linear = self.scaling.metric, self.problem.point, self.problem.linear
+        if linear is None or metric.H is None:
+            return None
+        return metric.times(self.point_to_solver(point)) - metric.gradient(linear) / self.unit
+
     def point_to_user(self, x: Array) -> Array:
         return apply(self.scaling.metric.back, x) * self.unit
 

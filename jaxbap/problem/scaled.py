@@ -31,6 +31,7 @@ class ScaledProblem(eqx.Module):
     d: Array
     blocks: tuple[Block, ...]
     metric: Metric
+    Hd: Array | None = None  # if d comes from a linear term, and so has fewer digits than this
     # The rest serves the termination test, so a problem for Newton steps alone may leave it out.
     point_norm: Any = None  # of the user's point as it is in d, with its huge entries clipped
     held_norm: Any = None  # the same, with those on their bounds
@@ -41,6 +42,10 @@ class ScaledProblem(eqx.Module):
     valid: Any = None
     empty: Any = None  # by member of a constraint: known to be empty by itself
     rounding: float = eqx.field(static=True, default=0.0)  # as in `Problem`
+
+    def descent(self, x: Array) -> Array:
+        """H (d − x)."""
+        return self.metric.times(self.d - x) if self.Hd is None else self.Hd - self.metric.times(x)
 
     def scales(self, moved: Array) -> tuple[Array, Array]:
         """max(‖point‖, ‖x‖) from below, and the error that is allowed, for an x that is `moved` from d."""

@@ -33,6 +33,7 @@ class Polytope(NamedTuple):
     guess: Array | None = None  # which rows are likely to be active. They go first, and count as no pivots.
     rounding: float = 0.0  # of the data, if that is coarser than the arithmetic
     feasibility: Any = (0.0, 0.0)  # atol and rtol, up to which a contradiction is overlooked
+    pull: Array | None = None  # H times the point, if that is known to more digits
 
     @property
     def bounds(self) -> int:
@@ -278,7 +279,8 @@ def _refined(p: Polytope, s: _Search, by_loop: bool) -> Vertex:
 
     N, ends = p.rows(rows), jnp.where(signs > 0, at(upper, rows), jnp.where(signs < 0, at(lower, rows), 0))
     push = 0 if p.caps is None else jnp.where(s.saturated == 0, 0, s.saturated * p.caps)
-    gradient = times_H(p.point - s.x) - (signs * multipliers) @ N
+    gradient = times_H(p.point - s.x) if p.pull is None else p.pull - times_H(s.x)
+    gradient -= (signs * multipliers) @ N
     if p.caps is not None:
         gradient -= push[p.bounds :] @ p.A + (push[: p.bounds] if p.bounds else 0)  # type: ignore[index]
     dx = jnp.where(signs == 0, M @ gradient, signs * (ends - N @ s.x)) @ M

@@ -60,10 +60,10 @@ def test_an_ill_conditioned_hessian_costs_no_digits_of_a_bounded_answer(conditio
     with jax.enable_x64(dtype == "float64"):
         X = jax.device_get(bap.project_batch(0 * q, SETS, metric=Q, linear=bap.PerPoint(q)))
     for x, cost in zip(X, np.float64(q), strict=True):
-        v = cp.Variable(5)
-        objective = cp.quad_form(v, cp.psd_wrap(np.float64(Q))) / 2 + cost @ v
-        cp.Problem(cp.Minimize(objective), [A @ v <= 1, cp.abs(v) <= 1]).solve(cp.CLARABEL, **TIGHT)
-        assert error(x, v.value, 0) <= TOLERANCES[dtype]
+        wanted = qp_by_daqp(
+            Q, cost, np.vstack([A, np.eye(5)]), np.r_[np.full(len(A), -np.inf), -np.ones(5)], 1
+        )
+        assert error(x, wanted, 0) <= (1e-10 if dtype == "float64" else 1e-6)
 
 
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
