@@ -51,6 +51,7 @@ class Cost(NamedTuple):
     launches: int
     operations: float
     peak_bytes: int
+    converged: int  # points
 
 
 def _compiled(fn: Callable[..., Any], arguments: Any) -> Any:
@@ -68,36 +69,37 @@ def _peak(compiled: Any) -> int:
 
 
 def _call(w: Batch, dtype: str, gradient: bool, solver: Any = None) -> tuple[Callable[..., Any], list[Any]]:
-    """A function of the points and of the `PerPoint` values, and those."""
+    """A function to the answers or a gradient and the number that converged, and its arguments."""
     own, tree = jax.tree.flatten(w.data)
-
-    def project(points: Any, own: list[Any]) -> Any:
-        return bap.project_batch(points, **w.arguments(tree.unflatten(own)), solver=solver, throw=False)
 
     def call(arguments: list[Any]) -> Any:
         points, cotangent, *own = arguments
-        if not gradient:
-            return project(points, own)
-        return jax.value_and_grad(lambda points: jnp.vdot(cotangent, project(points, own)))(points)
+
+        def solve(points: Any) -> Any:
+            s = bap.solve_batch(points, **w.arguments(tree.unflatten(own)), solver=solver)
+            return (jnp.vdot(cotangent, s.x) if gradient else s.x), s.converged.sum()
+
+        return jax.grad(solve, has_aux=True)(points) if gradient else solve(points)
 
     cotangent = np.random.default_rng(0).normal(size=w.points.shape)
     return call, [a.astype(dtype) for a in (w.points, cotangent, *own)]
 
 
-def counted(w: Batch, dtype: str, gradient: bool) -> tuple[np.ndarray, Callable[..., Any], list[Any]]:
-    """The counters after a run on the CPU, the program with its loops numbered, and its arguments."""
+def counted(w: Batch, dtype: str, gradient: bool) -> tuple[Any, np.ndarray, Callable[..., Any], list[Any]]:
+    """The results and counters of a CPU's run, the program with its loops numbered, and its arguments."""
     call, arguments = _call(w, dtype, gradient)
     with jax.enable_x64(dtype == "float64"):
         program, replay = jax.make_jaxpr(call)(arguments), Replay()
-    counts = jax.jit(lambda arguments: replay.run(program, arguments, jnp.zeros(SLOTS))[1])(arguments)
-    return np.asarray(counts), lambda arguments: replay.run(program, arguments, None)[0], arguments
+    results, counts = jax.jit(lambda arguments: replay.run(program, arguments, jnp.zeros(SLOTS)))(arguments)
+    return results, np.asarray(counts), lambda arguments: replay.run(program, arguments, None)[0], arguments
 
 
 def cost(w: Batch, dtype: str, gradient: bool) -> Cost:
-    counts, numbered, arguments = counted(w, dtype, gradient)
+    (_, converged), counts, numbered, arguments = counted(w, dtype, gradient)
     compiled = _compiled(numbered, arguments)
     jax.clear_caches()
-    return Cost(int(counts[WAITS]), launches(compiled.as_text(), counts), counts[ARITHMETIC], _peak(compiled))
+    kernels = launches(compiled.as_text(), counts)
+    return Cost(int(counts[WAITS]), kernels, counts[ARITHMETIC], _peak(compiled), int(converged))
 
 
 def _cells(c: Cost, points: int) -> tuple[Any, ...]:
@@ -113,11 +115,6 @@ def _batch(name: str, seed: int, points: int) -> Batch:
     return WORKLOADS[name](seed, 1 if name == "correlation-large" else points)
 
 
-def _converged(p: real.Problem, dtype: str) -> str:
-    with jax.enable_x64(dtype == "float64"):
-        return f"{jax.jit(lambda *inputs: p.solve(*inputs).converged)(*p.inputs(dtype)).sum()} of "
-
-
 def _row(name: str, seed: int, points: int, dtype: str) -> list[Any]:
     """Runs in a process of its own."""
     os.environ["_JAXBAP_PATH"] = "accelerator"
@@ -127,9 +124,8 @@ def _row(name: str, seed: int, points: int, dtype: str) -> list[Any]:
         w = _batch(name, seed, points)
     except real.MissingData as reason:
         return [f"skipped: {reason}"]
-    size = len(w.points)
-    cells = [cell for gradient in (False, True) for cell in _cells(cost(w, dtype, gradient), size)]
-    return [(_converged(w, dtype) if name in real.PROBLEMS else "") + f"{size:,}", *cells]
+    size, costs = len(w.points), [cost(w, dtype, gradient) for gradient in (False, True)]
+    return [f"{costs[0].converged:,} of {size:,}", *(cell for c in costs for cell in _cells(c, size))]
 
 
 def _paper(seed: int, points: int) -> None:
@@ -147,7 +143,7 @@ def main(
     if not any(map(importlib.util.find_spec, ("jax_cuda12_plugin", "jax_cuda13_plugin"))):
         raise SystemExit("This needs JAX's CUDA compiler, which `make bench ARGS=gpu` installs.")
     columns = ["waits", "launches", "Mflop a point", "peak MiB"]
-    header = [dtype, "points converged, or points", *columns, f"with gradient: {columns[0]}", *columns[1:]]
+    header = [dtype, "converged", *columns, f"with gradient: {columns[0]}", *columns[1:]]
     table(header)
     deadline, workers = time.monotonic() + 60 * minutes, workers or min(os.cpu_count() or 1, _MOST_WORKERS)
     with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=1) as pool:

@@ -34,6 +34,8 @@ MAX_STEPS = 20_000  # Auto's default: the hardest problems that first-order step
 MANY_POINTS = 256  # stands for a number that is not known yet
 _CLEARLY = 1.5  # how much cheaper a first-order method must promise to be
 _LEAST_GAIN = 1e5  # nanoseconds a call, for which it is worth compiling a second method
+_SLOWEST = 3  # a batch's slowest point takes about this many times the first-order steps of a typical one
+_DERIVATIVE_STEPS = 128  # of Douglas–Rachford, which take about as long as a derivative by iteration
 _FEW_DUALS = 64  # in a block. With more, Anderson's history costs more than it saves.
 _SPECTRAL = Nature.SEMIDEFINITE, Nature.SPECTRAL
 
@@ -52,6 +54,10 @@ class Device(NamedTuple):
         """How many points to step together, if each holds so many numbers."""
         fitting = self.cache / max(numbers, 1)
         return max(1, int(fitting), 1 if self.accelerator else min(least, int(128 * fitting)))
+
+    def spare(self, numbers: float) -> int:
+        """The same for work that is seldom needed, whose memory is reserved all the same."""
+        return max(1, int(2 ** (24 if self.accelerator else 22) / numbers))
 
 
 CPU = Device(kernel=100, entry=0.5, flop=0.025, indexed=1.0, cache=2**16, accelerator=False)
@@ -279,6 +285,7 @@ def _douglas_rachford(s: Setting) -> Iterator[Method]:
     time = s.time(width, 3, 1.5 * m + 0.3 * product / min(width, s.points), 1.2 * product)
     # The more rows there are for each free direction, the nearer some come to being dependent.
     steps, rows = 50 * max(1, m / max(n - equalities, 1)), m + equalities
+    steps *= _SLOWEST if s.device.accelerator and s.points > 1 else 1  # there all points wait for it
     once = s.preparing(40 * rows * n, 15 * rows * n * min(rows, n))
     time += (once + s.time(width, 50, 3 * rows * n / min(width, s.points), 16 * rows * n)) / steps
     yield Method(
@@ -289,7 +296,7 @@ def _douglas_rachford(s: Setting) -> Iterator[Method]:
         step_time=time,
         steps=steps,
         prepare=_with_splitting,
-        interval=25,
+        interval=40 if s.device.accelerator else 25,
         budget=500,
     )
 
@@ -336,18 +343,18 @@ def _sweeps(s: Setting) -> Method:
     """The methods that take any sets."""
     t, accelerator = s.structure, s.device.accelerator
     exact = [_projects_exactly(t, c) for c in t.constraints]
-    in_hand = kernels = products = once = 0.0
+    in_hand = products = once = 0.0
+    kernels = 8 if accelerator else 20  # an accelerator's compiler fuses more
     for c in t.constraints:
         as_matrix = has_dense_rows(c, t.n, t.matrix_metric)
         in_turn = 1 if as_matrix or accelerator else len(c)
-        in_hand, kernels = in_hand + c.size / in_turn, kernels + 10 * in_turn
+        in_hand, kernels = in_hand + c.size / in_turn, kernels + (4 if accelerator else 10 * in_turn)
         products += c.size * t.n if as_matrix else 8 * t.map_entries(c)
         once += as_matrix * s.preparing(40 * c.size * t.n, 15 * c.form.equality * c.size**2 * t.n)
     # A gradient step is slowed by its map's condition, and a Sublevel's projection is a solve of its own.
     steps = (80 if all(exact) else 1000) * (1 + 20 * t.formulas)
-    time = s.time(
-        width := s.device.width(max(8 * in_hand, t.duals), 4), 20 + kernels, 14 * t.duals + products / 2
-    )
+    width = s.device.width(max(8 * in_hand, t.duals), 4)
+    time = s.time(width, kernels, 14 * t.duals + products / 2)
     method = functools.partial(
         Method, width=width, numbers=25 * (t.n + t.duals), step_time=time + once / steps, steps=steps
     )
@@ -426,10 +433,16 @@ def chunk_size(method: Method, s: Setting) -> int:
 
 
 def fallback_width(method: Method, s: Setting) -> int:
-    """The stalled points that it takes at once. Their memory is reserved whether or not any stalls."""
-    return (
-        min(method.width, max(1, int(2**22 / method.numbers))) if s.device.accelerator or method.exact else 1
-    )
+    """The stalled points that it takes at once."""
+    together = s.device.accelerator or method.exact
+    return min(method.width, s.device.spare(method.numbers)) if together else 1
+
+
+def falls_back_together(plan: Plan, s: Setting) -> bool:
+    """Whether an exact fallback takes the whole batch in about the time that it takes one point."""
+    method = plan.fallback
+    exact = method is not None and method.exact
+    return s.device.accelerator and exact and s.points <= fallback_width(method, s)  # type: ignore[arg-type]
 
 
 def derivative_uses_pieces(t: Structure) -> bool:
@@ -444,5 +457,6 @@ def for_derivative(s: Setting) -> Method:
     """
     if not derivative_uses_pieces(s.structure):
         return _sweeps(s)
-    method = choose(Auto(), s, np.float64).method
-    return method if method.prepare is _with_splitting else next(interior_point(s))
+    method, exact = choose(Auto(), s, np.float64).method, next(interior_point(s))
+    cheaper = _DERIVATIVE_STEPS * method.step_time < 2 * exact.step_time  # a factor, and its refinements
+    return method if method.prepare is _with_splitting and cheaper else exact

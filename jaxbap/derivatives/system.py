@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxbap._jax.batch import Batch, in_chunks, until_done
 from jaxbap._jax.platforms import Target
 from jaxbap.auto.prepare import preparer, setting
-from jaxbap.auto.select import Method, Setting, for_derivative
+from jaxbap.auto.select import ACCELERATOR, Method, Setting, for_derivative
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.active import classified
 from jaxbap.derivatives.iterative import Sides, System
@@ -161,7 +161,7 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
                 return jnp.zeros_like(right), select(right, in_precision(new, found[0].dtype), state[1])
 
             needed = ~trusted & systems.map(lambda data: data[-1] & jnp.isfinite(length(data[2:4])))
-            width = max(1, 2**22 // direct.numbers(systems.first()[1])) if target.accelerator else 1
+            width = ACCELERATOR.spare(direct.numbers(systems.first()[1])) if target.accelerator else 1
             found = lax.cond(
                 jnp.any(needed),
                 lambda: until_done(factorised, lambda s: s[0], systems, (needed, found), width)[1],

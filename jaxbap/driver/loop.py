@@ -75,8 +75,16 @@ def _advance(run: Run, before: Iterate, method: Method, last: bool) -> Iterate:
     return Iterate(state, now.residual, checkpoint, steps, status.astype(jnp.int32), going)
 
 
-def iterate(runs: Batch, start: Iterate, method: Method, last: bool) -> Iterate:
-    """`last` says that no fallback can follow."""
+def has_stalled(status: Array) -> Array:
+    return (status == Status.MAX_STEPS) | (status == UNATTAINABLE)
+
+
+def iterate(runs: Batch, start: Iterate, method: Method, last: bool, together: bool) -> Iterate:
+    """`last` says that no fallback can follow. If `together`, all points stop as soon as one has stalled."""
+
+    def pending(each: Iterate) -> Array:
+        stalled = start.going & ~each.going & has_stalled(each.status)
+        return each.going & ~stalled.any() if together else each.going
 
     def advance(runs: Batch, before: Iterate) -> Iterate:
         return runs.map(lambda run, before: _advance(run, before, method, last), before)
@@ -84,7 +92,7 @@ def iterate(runs: Batch, start: Iterate, method: Method, last: bool) -> Iterate:
     if runs.shared.solver.has_own_loop:
         new = advance(runs, start)
         return select(start.going, new, start._replace(state=new.state))
-    return until_done(advance, lambda each: each.going, runs, start, method.width)
+    return until_done(advance, pending, runs, start, method.width)
 
 
 def outcome(run: Run, end: Iterate) -> Outcome:
@@ -102,6 +110,4 @@ def with_certificate(found: Outcome, ray: tuple[Duals, Array, Array] | None) -> 
     if ray is None:
         return found
     infeasible = found._replace(status=jnp.int32(Status.INFEASIBLE), certificate=ray[0], support=ray[1])
-    return select(
-        ray[2] & ((found.status == Status.MAX_STEPS) | (found.status == UNATTAINABLE)), infeasible, found
-    )
+    return select(ray[2] & has_stalled(found.status), infeasible, found)

@@ -11,7 +11,7 @@ from jaxbap._jax.batch import Batch, in_chunks, until_done
 from jaxbap._jax.kernel import fits_kernel, one_kernel
 from jaxbap._jax.platforms import Target
 from jaxbap.auto.prepare import Known, preparer, setting
-from jaxbap.auto.select import Method, Plan, Setting, choose, chunk_size, fallback_width
+from jaxbap.auto.select import Method, Plan, Setting, choose, chunk_size, fallback_width, falls_back_together
 from jaxbap.driver import loop
 from jaxbap.driver.task import RESTART, UNATTAINABLE, Options, Progress, Task
 from jaxbap.driver.termination import Outcome, is_direct
@@ -50,9 +50,7 @@ class Result(NamedTuple):
     steps: Array
     conflict: Array
     evidence: tuple[Array, Array, Duals] | None  # the violation, the lower bound and the duals
-    clipped: (
-        tuple[Array, Duals] | None
-    )  # how far the point's huge entries are clipped to, else NaN; the duals then
+    clipped: tuple[Array, Duals] | None  # what huge entries are clipped to, else NaN; and the duals then
 
 
 class _Point(NamedTuple):
@@ -101,7 +99,7 @@ class _Job(NamedTuple):
         def one_pass(carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
             before, passes = carry
             after = self._run(plan.method, tasks, before, warm=start is not None or may_stall)
-            stalled = before.going & _has_stalled(after.progress)
+            stalled = before.going & loop.has_stalled(after.progress.status)
             progress = after.progress
             if may_stall:
                 fall_back = functools.partial(self._fall_back, tasks, progress, stalled)
@@ -145,7 +143,8 @@ class _Job(NamedTuple):
             return point._replace(progress=progress, state=point.state and end.state)
 
         data = tasks.derive(set_up, points)
-        end = loop.iterate(data.derive(lambda each: each[2]), data.map(lambda each: each[3]), method, last)
+        runs, start = data.derive(lambda each: each[2]), data.map(lambda each: each[3])
+        end = loop.iterate(runs, start, method, last, not last and falls_back_together(plan, self.where))
         return data.map(assess, points, end)
 
     def _searched(self, task: Task, before: Progress) -> Progress:
@@ -184,10 +183,8 @@ class _Job(NamedTuple):
             failed = before._replace(
                 status=jnp.where(plan.method.resumes | invalid, before.status, new.status)
             )
-            new = select(
-                _has_stalled(new) | invalid, failed, select(new.status == Status.INFEASIBLE, refuted, new)
-            )
-            return jnp.zeros_like(state[0]), new
+            found = select(new.status == Status.INFEASIBLE, refuted, new)
+            return jnp.zeros_like(state[0]), select(loop.has_stalled(new.status) | invalid, failed, found)
 
         width = fallback_width(method, self.where)
         return until_done(work, lambda state: state[0], tasks, (stalled, progress), width)[1]
@@ -197,10 +194,6 @@ def _first_pass(task: Task, duals: Duals | None) -> _Point:
     progress, solver = task.start(duals), task.options.solver
     state = solver.init(task.set_up(progress)[1], None) if solver.mixes_steps else None
     return _Point(progress, jnp.int32(0), jnp.array(True), state)
-
-
-def _has_stalled(progress: Progress) -> Array:
-    return (progress.status == Status.MAX_STEPS) | (progress.status == UNATTAINABLE)
 
 
 def _most_steps(options: Options, plan: Plan) -> Any:
@@ -227,9 +220,7 @@ def _report(request: Request, task: Task, progress: Progress) -> Result:
     # An infinite entry that stays off its bound however hard it pulls has no answer.
     unheld = jnp.any(jnp.isinf(task.point)) & (progress.margin > 1)
     status = jnp.where(progress.status == RESTART, UNATTAINABLE, progress.status)
-    status = jnp.where(
-        unheld & ((status == UNATTAINABLE) | (status == Status.MAX_STEPS)), Status.INVALID, status
-    )
+    status = jnp.where(unheld & loop.has_stalled(status), Status.INVALID, status)
     invalid, evidence, clipped = status == Status.INVALID, None, None
     if request.full:
         whole = task.unclipped(progress)

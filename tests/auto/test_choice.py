@@ -41,17 +41,17 @@ CHOICES = {
     ),
     "sparse rows": (
         lambda: (np.ones(900), bap.Halfspaces(chain(900), 0), None),
-        "interior point, sparse",
+        ("interior point, sparse", "interior point, banded"),
         None,
     ),
     "dense zeros": (
         lambda: (np.ones(900), bap.Halfspaces(chain(900).toarray(), 0), None),
-        "interior point, sparse",
+        ("interior point, sparse", "interior point, banded"),
         None,
     ),
     "linear function": (
         lambda: (np.ones(900), bap.Preimage(lambda x: jnp.diff(x, 2), bap.NonNegative()), None),
-        "interior point, sparse",
+        ("interior point, sparse", "interior point, banded"),
         None,
     ),
     "sparse cones": (lambda: problem("landing"), "interior point, sparse", None),

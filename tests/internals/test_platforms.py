@@ -21,9 +21,9 @@ BATCHES = [name for name in workloads.WORKLOADS if not name.endswith("large")]
 @pytest.mark.parametrize("name", [n if n == "safety" else full(n) for n in BATCHES])
 def test_the_workloads_are_right_in_float32_with_few_waits(name, accelerator):
     w = workloads.WORKLOADS[name](points=32)
-    counts, program, arguments = gpu.counted(w, "float32", gradient=False)
+    (answers, _), counts, *_ = gpu.counted(w, "float32", gradient=False)
     assert counts[WAITS] <= 30
-    for i, x in enumerate(jax.jit(program)(arguments)[0][:3]):
+    for i, x in enumerate(answers[:3]):
         assert error(x, w.exact(i, eps=1e-8), w.points[i]) <= 1e-4
 
 
