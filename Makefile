@@ -19,7 +19,7 @@ lint: .venv-test/ready
 
 # Πnet's declared dependencies weigh gigabytes, and the benchmark needs none of them.
 # ARGS=gpu needs JAX's CUDA compiler, which weighs as much and so has an environment of its own.
-BENCH = $(if $(filter gpu,$(firstword $(ARGS))),gpu,bench)
+BENCH = $(if $(filter gpu%,$(firstword $(ARGS))),gpu,bench)
 bench: .venv-$(BENCH)/ready
 	$(if $(filter bench,$(BENCH)),.venv-bench/bin/pip install -q --no-deps pinet-hcnn)
 	.venv-$(BENCH)/bin/python -m benchmarks $(ARGS)

@@ -98,6 +98,9 @@ COMMANDS = {
         gpu.NAMES,
         real.FURTHER,
     ),
+    "gpu-memory": Command(
+        "peak memory on an H100 of large batches", lambda o: gpu.memory(o.dtype or "float32")
+    ),
     "sweep": Command("count wrong answers on random problems", lambda o: sweep.main(o.count or 1300, o.seed)),
     "mixes": Command(
         "check values and derivatives on random mixes of sets and metrics",
@@ -112,7 +115,7 @@ COMMANDS = {
 
 
 def _parser() -> argparse.ArgumentParser:
-    lines = [f"  {name:<9} {command.text}" for name, command in COMMANDS.items()]
+    lines = [f"  {name:<10} {command.text}" for name, command in COMMANDS.items()]
     named = {"workloads": WORKLOADS, "real problems": real.PROBLEMS, "large problems": scale.CASES}
     lines += [f"\n{title}: {', '.join(names)}" for title, names in named.items()]
     parser = argparse.ArgumentParser(
@@ -157,7 +160,7 @@ def main() -> None:
         parser.error(f"unknown names {sorted(unknown)}; choose from {known}")
     further = [name for name in command.further if options.further and name in real.FURTHER]
     options.names = list(dict.fromkeys([*(options.names or command.names), *further]))
-    if options.command == "gpu":
+    if options.command.startswith("gpu"):
         jax.config.update("jax_platforms", "cpu")
 
     jax.config.update("jax_enable_x64", True)

@@ -18,6 +18,7 @@ from benchmarks.counting import ARITHMETIC, SLOTS, WAITS, Replay, launches
 from benchmarks.solvers import PAPER_SOLVERS
 from benchmarks.timing import figure, row, table
 from benchmarks.workloads import WORKLOADS, Workload, balls, portfolio
+from jaxbap._jax.platforms import QUICK_COMPILATION
 
 # NVIDIA's figures for the H100 SXM, as XLA names them.
 _H100 = {
@@ -90,7 +91,8 @@ def counted(w: Batch, dtype: str, gradient: bool) -> tuple[Any, np.ndarray, Call
     call, arguments = _call(w, dtype, gradient)
     with jax.enable_x64(dtype == "float64"):
         program, replay = jax.make_jaxpr(call)(arguments), Replay()
-    results, counts = jax.jit(lambda arguments: replay.run(program, arguments, jnp.zeros(SLOTS)))(arguments)
+    run = jax.jit(lambda *given: replay.run(program, *given), compiler_options=QUICK_COMPILATION)
+    results, counts = run(arguments, jnp.zeros(SLOTS))
     return results, np.asarray(counts), lambda arguments: replay.run(program, arguments, None)[0], arguments
 
 
@@ -128,6 +130,47 @@ def _row(name: str, seed: int, points: int, dtype: str) -> list[Any]:
     return [f"{costs[0].converged:,} of {size:,}", *(cell for c in costs for cell in _cells(c, size))]
 
 
+def _long_axes() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
+    """Calls in which a buffer could be quadratic in an axis, and the shapes of their arguments."""
+
+    def onto(sets: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda given: bap.project_batch(given[0], sets(*given[1:]), throw=False)
+
+    def own_rows(A: Any, b: Any) -> Any:
+        return [bap.Affine(bap.PerPoint(A), bap.PerPoint(b)), bap.Box(0, 1)]
+
+    shared = {name: WORKLOADS[name]() for name in ("portfolio", "balls", "lattice", "correlation")}
+    rows = [(2048, 1000), (2048, 4, 1000), (2048, 4)]
+    simplex = [bap.Box(0, 1), bap.Hyperplane(np.ones(4000), 1)]
+    return {
+        "8,192 points of 1,000 entries, Monotone": (onto(bap.Monotone), [(8192, 1000)]),
+        "2,048 of 1,000, a box and 4 equalities each": (onto(own_rows), rows),
+        "2,048 of 1,000 × 8, SpectralBall": (onto(lambda: bap.SpectralBall(1.0)), [(2048, 1000, 8)]),
+        "2,048 of 1,000 × 8, NuclearBall": (onto(lambda: bap.NuclearBall(1.0)), [(2048, 1000, 8)]),
+        "one of 4,000, a box and a hyperplane": (onto(lambda: simplex), [(1, 4000)]),
+        **{
+            f"a million points of {name}": (onto(lambda w=w: w.sets), [(10**6, *w.points.shape[1:])])
+            for name, w in shared.items()
+        },
+    }
+
+
+def memory(dtype: str) -> None:
+    """Only compiled, since they are too large to run here."""
+    _require_compiler()
+    table([dtype, "arguments, MiB", "peak MiB"])
+    for name, (call, shapes) in _long_axes().items():
+        with jax.enable_x64(dtype == "float64"):
+            compiled = _compiled(call, [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes])
+        sizes = compiled.memory_analysis().argument_size_in_bytes, _peak(compiled)
+        row(name, *(figure(size / 2**20) for size in sizes))
+
+
+def _require_compiler() -> None:
+    if not any(map(importlib.util.find_spec, ("jax_cuda12_plugin", "jax_cuda13_plugin"))):
+        raise SystemExit("This needs JAX's CUDA compiler, which `make bench ARGS=gpu` installs.")
+
+
 def _paper(seed: int, points: int) -> None:
     table(["solver, compiled with its gradient on portfolio", "peak MiB"])
     for name, solver in PAPER_SOLVERS.items():
@@ -140,8 +183,7 @@ def main(
     names: Sequence[str], seed: int, dtype: str, points: int, workers: int | None, minutes: float, paper: bool
 ) -> None:
     """Rows that have not ended after `minutes` say so. `paper` adds the paper's solvers, with no limit."""
-    if not any(map(importlib.util.find_spec, ("jax_cuda12_plugin", "jax_cuda13_plugin"))):
-        raise SystemExit("This needs JAX's CUDA compiler, which `make bench ARGS=gpu` installs.")
+    _require_compiler()
     columns = ["waits", "launches", "Mflop a point", "peak MiB"]
     header = [dtype, "converged", *columns, f"with gradient: {columns[0]}", *columns[1:]]
     table(header)

@@ -151,20 +151,24 @@ def factor(
     sides = [(i, len(several)), (columns[shared], len(H))]
     (kept, p), (gone, q) = sides if order.by_rows else sides[::-1]
     eliminated = opaque(~np.isin(np.arange(q), order.gone_border))
-    indices = rows[lone], columns[lone], lone, shared, several, kept, gone, *_terms(order, kept, gone, p, q)
-    i, j, lone, shared, several, kept, gone, nodes, target, first, second, weight = opaque(
+    nodes, *terms = _terms(order, kept, gone, p, q)
+    # Gathers fuse with what is around them, and scatters do not. So these say where each result comes from.
+    place, source = np.zeros(p + q + 1, int), np.full(len(e), len(several) + len(lone))
+    place[nodes], source[np.append(several, rows[lone])] = range(len(nodes)), range(len(several) + len(lone))
+    indices = rows[lone], columns[lone], lone, shared, several, kept, gone, place[:-1], source, nodes, *terms
+    i, j, lone, shared, several, kept, gone, place, source, nodes, target, first, second, weight = opaque(
         [np.asarray(a, np.int32) for a in indices]
     )
     a, B = values[lone], jnp.append(values[shared], 1)
     h = H.at[j].add(a**2 / e[i])
     P, Q = (e[several], h) if order.by_rows else (h, e[several])
-    terms = B[first] * B[second] * jnp.concatenate([1 / Q, P, -Q, B[-1:]])[weight]
-    bordered = _bordered(order, jax.ops.segment_sum(terms, target, order.entries, indices_are_sorted=True))
+    products = B[first] * B[second] * jnp.concatenate([1 / Q, P, -Q, B[-1:]])[weight]
+    bordered = _bordered(order, jax.ops.segment_sum(products, target, order.entries, indices_are_sorted=True))
 
     def solve_sides(f: Array, g: Array) -> tuple[Array, Array]:
         """P u + B v = f and Bᵀ u − Q v = g."""
         r = jnp.concatenate([f.at[kept].add(B[:-1] * (eliminated * g / Q)[gone]), g, 0 * B[-1:]])
-        u, v, _ = jnp.split(r.at[nodes].set(bordered(r[nodes])), [p, p + q])
+        u, v = jnp.split(bordered(r[nodes])[place], [p])
         return u, jnp.where(eliminated, (-g).at[gone].add(B[:-1] * u[kept]) / Q, v)
 
     def solve(rx: Array, ry: Array) -> tuple[Array, Array]:
@@ -174,6 +178,7 @@ def factor(
             dx = -dx
         else:
             dx, dy = solve_sides(rx, ry[several])
-        return dx, ((-ry).at[i].add(a * dx[j]) / e).at[several].set(dy)
+        found = jnp.concatenate([dy, (a * dx[j] - ry[i]) / e[i]])
+        return dx, jnp.where(source < len(found), found[source], -ry / e)
 
     return solve

@@ -13,7 +13,7 @@ def block_tridiagonal(rows: Array) -> Callable[[Array], Array]:
     """A solver, which also takes columns.
 
     `rows[i]` is the block left of the diagonal, unless there is one row in all, beside the upper triangle of
-    the block on it.
+    the block on it. The first row's left block is zero.
     """
     length, width, _ = rows.shape
     if length == 1:
@@ -25,23 +25,29 @@ def block_tridiagonal(rows: Array) -> Callable[[Array], Array]:
 def _reduced(left: Array, diagonal: Array) -> Callable[[Array], Array]:
     """Eliminate the blocks at even places, which leaves a system of the same kind for the others."""
     W = jax.vmap(inverse_cholesky)(diagonal[::2])
-    even, odd = len(W), len(diagonal) // 2
+    even, odd, width = len(W), len(diagonal) // 2, W.shape[1]
     if not odd:
         return lambda r: W.mT @ (W @ r)
 
     def fitted(blocks: Array, before: int, size: int) -> Array:
         return jnp.pad(blocks, [(before, size - before - len(blocks)), (0, 0), (0, 0)])
 
-    # Each odd block's coupling to the even one above it, and to that below.
-    above, below = left[1::2] @ W[:odd].mT, fitted(left[2::2].mT @ W[1:].mT, 0, odd)
+    def gathered(upper: Array, lower: Array) -> Array:
+        """For each odd block, what the even ones on both sides give it."""
+        return lower[:odd] + fitted(upper[1:], 0, odd)
+
+    # Each even block's coupling to the odd one above it, on top of that to the one below.
+    G = jnp.concatenate([left[::2].mT, fitted(left[1::2], 0, even)], 1) @ W.mT
+    S = G @ G.mT
     solve_odd = _reduced(
-        -above @ fitted(below[:-1], 1, odd).mT, diagonal[1::2] - above @ above.mT - below @ below.mT
+        -S[:odd, width:, :width], diagonal[1::2] - gathered(S[:, :width, :width], S[:, width:, width:])
     )
 
     def solve(r: Array) -> Array:
         half = W @ r[::2]
-        x = solve_odd(r[1::2] - above @ half[:odd] - below @ fitted(half[1:], 0, odd))
-        others = W.mT @ (half - fitted(above.mT @ x, 0, even) - fitted((below.mT @ x)[: even - 1], 1, even))
-        return jnp.stack([others, fitted(x, 0, even)], 1).reshape(-1, *r.shape[1:])[: len(r)]
+        x = solve_odd(r[1::2] - gathered(*jnp.split(G @ half, 2, 1)))
+        above, below = fitted(x[: even - 1], 1, even), fitted(x, 0, even)
+        others = W.mT @ (half - G.mT @ jnp.concatenate([above, below], 1))
+        return jnp.stack([others, below], 1).reshape(-1, *r.shape[1:])[: len(r)]
 
     return solve
