@@ -34,6 +34,7 @@ class Run(NamedTuple):
 class Iterate(NamedTuple):
     state: Any  # the solver's
     residual: Array
+    error: Array  # infinite unless the solver measures it
     checkpoint: Array  # the residual when the present window began
     steps: Array
     status: Array
@@ -47,7 +48,7 @@ def begin(run: Run, duals: Duals | None) -> Iterate:
     )
     going = (status == Status.MAX_STEPS) & (run.steps + run.interval <= run.limit)
     return Iterate(
-        run.solver.init(problem, duals), unknown, unknown, run.steps, status.astype(jnp.int32), going
+        run.solver.init(problem, duals), unknown, unknown, unknown, run.steps, status.astype(jnp.int32), going
     )
 
 
@@ -57,7 +58,9 @@ def _advance(run: Run, before: Iterate, method: Method, last: bool) -> Iterate:
     state = solver.advance(problem, before.state, allowed)
     now = solver.residuals(problem, state)
     steps = before.steps + (run.interval if now.steps is None else now.steps)
-    converged, unattainable = has_converged(problem, solver, now, before.residual, run.interval, steps, last)
+    converged, unattainable, error = has_converged(
+        problem, solver, now, before.residual, run.interval, steps, last
+    )
     room = steps + run.interval <= run.limit
     status = jnp.where((unattainable | now.ended) & room, UNATTAINABLE, Status.MAX_STEPS)
     status = jnp.where(
@@ -72,7 +75,8 @@ def _advance(run: Run, before: Iterate, method: Method, last: bool) -> Iterate:
             slow = now.residual * rate ** windows.astype(rate.dtype) > eps(rate) ** _DIGITS * problem.size
         going &= ~(due & run.windowed & slow)
         checkpoint = jnp.where(due, now.residual, checkpoint)
-    return Iterate(state, now.residual, checkpoint, steps, status.astype(jnp.int32), going)
+    error = before.error if now.error is None else error
+    return Iterate(state, now.residual, error, checkpoint, steps, status.astype(jnp.int32), going)
 
 
 def has_stalled(status: Array) -> Array:
@@ -98,7 +102,7 @@ def iterate(runs: Batch, start: Iterate, method: Method, last: bool, together: b
 def outcome(run: Run, end: Iterate) -> Outcome:
     x, y, support, *_ = run.solver.iterate(run.problem, end.state)
     support = jnp.where((end.steps > run.steps) | (end.status == Status.CONVERGED), support, jnp.inf)
-    found = Outcome(x, y, end.status, end.steps, end.residual, y, support)
+    found = Outcome(x, y, end.status, end.steps, end.residual, y, support, end.error)
     found = with_certificate(found, run.solver.ray(run.problem, end.state))
     if (conic := getattr(run.solver, "conic", None)) is not None and (ray := conic.crossed(run.problem)):
         status = jnp.where(ray[2] & run.problem.valid, Status.MAX_STEPS, found.status)

@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     residual: Array
     certificate: Duals  # the duals that bound the distance best: y, or those that contradict each other
     support: Array  # of `certificate`
+    error: Any = jnp.inf  # if the solver measures it
 
 
 def is_direct(problem: ScaledProblem, solver: Solver, residual: Array) -> Array:
@@ -54,8 +55,8 @@ def has_converged(
     interval: Any,
     steps: Array,
     last: bool,
-) -> tuple[Array, Array]:
-    """Whether the error is within the tolerance, and whether rounding rules out that it ever will be.
+) -> tuple[Array, Array, Array]:
+    """Whether the error is within the tolerance, whether rounding rules that out, and the error.
 
     Unless the solver measures it, the error is estimated as κ · (residual + eps · scale). The condition
     number κ is unknown, so the largest of its signs counts. The residual was `previous` an `interval` of
@@ -86,7 +87,7 @@ def has_converged(
         error = condition * (now.residual + rounding * scale) + by_duals * rounding * now.duals
         error, floor = error + floor, floor + by_steps * rounding * scale
     converged = (error + now.defect <= allowed) | is_direct(problem, solver, now.residual)
-    return converged, floor > allowed
+    return converged, floor > allowed, error + now.defect
 
 
 class Acceptance(NamedTuple):
@@ -170,6 +171,7 @@ def accepted(
         least = jnp.minimum(least, _ATTAINABLE * problem.point_norm / nonzero(tolerance.rtol))
     deserved = jnp.maximum(_MOST_SCALE * own, least)
     too_loose = (tolerance.at(problem.tolerance_scale) > tolerance.at(deserved) + tolerance.atol) & ~direct
+    too_loose &= ~(outcome.error <= tolerance.at(deserved))  # an exact method often has digits to spare
     tighter = jnp.where(too_loose, deserved / 2, jnp.where(outside, problem.tolerance_scale / 10, jnp.inf))
     unattainable = outside & (direct | (10 * problem.tolerance_scale < own))
     unattainable |= coordinates.centre_norm(outcome.y) * problem.rounding > tolerance.at(
