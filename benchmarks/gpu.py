@@ -19,6 +19,7 @@ from benchmarks.solvers import PAPER_SOLVERS
 from benchmarks.timing import figure, row, table
 from benchmarks.workloads import WORKLOADS, Workload, balls, portfolio
 from jaxbap._jax.platforms import QUICK_COMPILATION
+from jaxbap.api import _solve_many, as_sets
 
 # NVIDIA's figures for the H100 SXM, as XLA names them.
 _H100 = {
@@ -77,8 +78,13 @@ def _call(w: Batch, dtype: str, gradient: bool, solver: Any = None) -> tuple[Cal
         points, cotangent, *own = arguments
 
         def solve(points: Any) -> Any:
-            s = bap.solve_batch(points, **w.arguments(tree.unflatten(own)), solver=solver)
-            return (jnp.vdot(cotangent, s.x) if gradient else s.x), s.converged.sum()
+            """`project_batch`, with its statuses. `solve_batch` would also measure the violations."""
+            given = w.arguments(tree.unflatten(own))
+            s = _solve_many(
+                points, as_sets(given.pop("sets")), solver, None, False, None, None, False, **given
+            )[0]
+            converged = jnp.sum(s.status == bap.Status.CONVERGED)
+            return (jnp.vdot(cotangent, s.x) if gradient else s.x), converged
 
         return jax.grad(solve, has_aux=True)(points) if gradient else solve(points)
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxbap.auto import cones
 from jaxbap.linalg.dense import INACTIVE, Solve, added
-from jaxbap.numerics import any_in_batch, dot, eps, length, nonzero, select, tree_map
+from jaxbap.numerics import any_in_batch, dot, eps, length, nonzero, select, sums, tree_map
 from jaxbap.problem.block import flatten, unflatten
 from jaxbap.problem.certificates import proves_infeasible
 from jaxbap.problem.conic import Conic, Factor, Rows, Spectral
@@ -368,7 +368,7 @@ class InteriorPoint(Solver):
         best = select(better, answer, state.best)
         best = best._replace(residual=jnp.where(jnp.isnan(astray) & (best.error > 0), jnp.nan, best.residual))
         infeasible = self._proves_infeasible(problem, state, system.normal)
-        sound = jnp.isfinite(new.gap + length(new.x)) & ~infeasible
+        sound = jnp.isfinite(length(new.x)) & ~infeasible  # through t, x takes any NaN of the step
         age = jnp.where(better | (best.error > eps(t) ** 0.25), 0, state.age + 1)
         return _State(
             *select(sound, (new, anchors), state[:2]),
@@ -399,16 +399,11 @@ class InteriorPoint(Solver):
             )
         dropped = length(multipliers - end.multipliers[:2])
         y = self._y(end._replace(multipliers=multipliers, cone_z=[cones.lifted(z, 0) for z in end.cone_z]))
-        # Equalities that contradict each other within the tolerance add a multiple of one null vector to each
-        # step.
-        unmet = delta * length(self._y(step))
+        # Equalities that contradict each other within the tolerance add one null vector to each step.
         null = self._flat(step.pinned, step.nu, tree_map(jnp.zeros_like, v.cone_z))
-        y -= (
-            jnp.where(
-                length(null) > eps(y) ** -0.3 * (distance + eps(y) ** 0.5), dot(y, null) / dot(null, null), 0
-            )
-            * null
-        )
+        change, squares, along = sums(self._y(step) ** 2, null**2, y * null)
+        contradicting = jnp.sqrt(squares) > eps(y) ** -0.3 * (distance + eps(y) ** 0.5)
+        y, unmet = y - jnp.where(contradicting, along / squares, 0) * null, delta * jnp.sqrt(change)
         error = 2 * (distance + jnp.sqrt(2 * products) + unmet + dropped) + _ASSUMED_CONDITION * outside
         return _Answer(end.x, y, anchors, unmet + outside, error)
 

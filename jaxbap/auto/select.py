@@ -193,7 +193,7 @@ def interior_point(s: Setting) -> Iterator[Method]:
     direction = cost.solving + s.time(cost.width, 30, 60 * sided + 12 * (t.n + t.kkt_rows))
     factorising = cost.factorising + s.time(cost.width, entries=3 * t.hessian_entries)
     # Two more corrections save a fifth of the steps, and with cones up to half.
-    dense_cones = t.count(Role.CONES) and cost.factor.pattern is None
+    dense_cones = t.count(Role.CONES) and cost.factor.pattern is None and not s.device.accelerator
     corrected = dense_cones or (sided and factorising > 6 * direction)
     yield Method(
         f"interior point, {cost.factor.name}",

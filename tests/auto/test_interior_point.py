@@ -98,4 +98,4 @@ def test_a_goal_within_reach_and_out_of_it(dtype):
 def test_derivatives(case, dtype):
     shape, sets = CASES[case]()
     weights = rng.uniform(0.5, 2, shape)
-    assert_slopes(rng.normal(size=shape), lambda t: [*sets, bap.Box(-0.4 - t, 0.5)], weights, dtype=dtype)
+    assert_slopes(rng.normal(size=shape), lambda t: [*sets, bap.Box(-0.45 - t, 0.5)], weights, dtype=dtype)

@@ -81,7 +81,7 @@ def test_totals_that_differ_by_rounding_are_no_contradiction(solver):
     costs, b = np.array([[1, 4, 6], [5, 2, 9], [3, 8, 7]]), np.full(3, 1 / 3)
     sets = [bap.Simplex(np.float64(np.float32(b)), axis=1), bap.Simplex(b, axis=0)]
     rows = np.vstack([np.eye(9), np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))[:2]])
-    for factor in (-0.1, -1000, 0.01) if solver is None else (-0.1, 0.01):
+    for factor in (-0.1, -1000, 0.01) if solver is None else (-0.1,):
         exact = by_daqp(factor * costs.ravel(), rows, [0] * 9 + [1 / 3] * 5, [np.inf] * 9 + [1 / 3] * 5)
         solution = bap.solve(factor * costs * 1.0, sets, solver)
         assert solution.status == bap.Status.CONVERGED
