@@ -8,22 +8,24 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they only slow the lowering
 
 
 def pytest_addoption(parser):
-    parser.addoption("--full", action="store_true", help="also run the exhaustive tests, marked `full`")
+    parser.addoption("--full", action="store_true", help="also run the tests marked `full`")
+    parser.addoption("--exhaustive", action="store_true", help="run all tests, on XLA's optimised code")
     parser.addoption("--accelerator", action="store_true", help="take the accelerator's path in every test")
 
 
 def pytest_configure(config):
     if config.getoption("--accelerator"):
         os.environ["_JAXBAP_PATH"] = "accelerator"
-    config.addinivalue_line("markers", "full: an exhaustive case, run only with --full")
+    config.addinivalue_line("markers", "full: a further case, run with --full")
+    config.addinivalue_line("markers", "exhaustive: the rest of a grid, run with --exhaustive")
     config.addinivalue_line("markers", "cpu_path: about the CPU's path, so skipped with --accelerator")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and starve the other worker
     gc.set_threshold(50_000)  # tracing makes many objects, and the default searches them for cycles too often
-    if not config.getoption("--full"):
-        # Nearly all the time goes to compiling small problems. Only --full tests XLA's optimised code.
+    if not config.getoption("--exhaustive"):  # nearly all the time goes to compiling small problems
         flags = "--xla_backend_optimization_level=0"
         if jax.__version_info__ < (0, 11):
             flags += " --xla_cpu_use_fusion_emitters=false"
@@ -31,9 +33,12 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--full"):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("full")])
-        items[:] = [item for item in items if not item.get_closest_marker("full")]
+    def is_wanted(item):
+        further = item.get_closest_marker("full") and not config.getoption("--full")
+        return config.getoption("--exhaustive") or not (further or item.get_closest_marker("exhaustive"))
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
 
 
 def pytest_runtest_setup(item):

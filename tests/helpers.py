@@ -25,9 +25,18 @@ def full(*values, **options):
     return pytest.param(*values, marks=pytest.mark.full, **options)
 
 
-def grid(rows, columns, quick):
-    """All pairs. Those for which `quick` is false run only with --full: each costs a compilation."""
-    return [(r, c) if quick(r, c) else full(r, c) for r in rows for c in columns]
+def grid(rows, columns, quick, every=1):
+    """All pairs, each of which costs a compilation. Those for which `quick` is false need --full.
+
+    That takes one in `every` of a row's pairs, in rotation, and Auto's. The rest need --exhaustive.
+    """
+
+    def case(i, row, j, column):
+        wanted = (i + j) % every == 0 or "auto" in (row, column)
+        mark = pytest.mark.full if wanted else pytest.mark.exhaustive
+        return (row, column) if quick(row, column) else pytest.param(row, column, marks=mark)
+
+    return [case(*row, *column) for row in enumerate(rows) for column in enumerate(columns)]
 
 
 def at(tree, index):

@@ -15,6 +15,7 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxbap as bap
+from tests.helpers import full
 
 ROOT = Path(__file__).parent.parent
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -31,7 +32,9 @@ def test_docstring(example):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [full(p) if p.stem == "recipes" else p for p in PAGES], ids=lambda page: page.name
+)
 def test_page(page, capsys):
     """The blocks of a page run in order, and print what its `text` blocks show."""
     text, names = page.read_text(), {"__name__": page.stem}
@@ -56,6 +59,7 @@ def test_notebook(path):
     assert figures(NotebookClient(notebook, timeout=300).execute()) == committed > 0
 
 
+@pytest.mark.full
 def test_demo_runs_without_a_warning():
     result = subprocess.run([sys.executable, "-W", "error", "-m", "jaxbap"], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

@@ -68,6 +68,7 @@ def test_trainable_sets_get_gradients():
     assert grads.sets[0].radius == pytest.approx(1.4)
 
 
+@pytest.mark.full
 def test_short_training_on_the_dc3_constraints():
     result = train(n=12, steps=600, width=48, unseen=64)
     assert result.violation < 1e-5

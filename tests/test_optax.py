@@ -175,6 +175,7 @@ def test_projected_passes_extra_arguments_and_names_bad_ones():
         bap.optax.projected(optax.adam, bap.Ball())
 
 
+@pytest.mark.full
 def test_constrain_finds_the_constrained_minimum_of_a_pytree():
     target = {"b": np.array([2.0, -0.5]), "w": np.array([[1.5, 0.3], [-0.4, 0.2]])}
     sets = [bap.On(lambda p: p["w"], bap.Simplex(axis=1)), bap.Ball(1.3), bap.Halfspace(np.ones(6), 1.5)]

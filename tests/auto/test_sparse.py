@@ -101,6 +101,7 @@ def test_a_pattern_is_analysed_once_whatever_its_values(monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.full
 def test_a_failure_says_when_the_factor_was_too_large():
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((20_000, 30_000), density=2e-4, rng=rng)

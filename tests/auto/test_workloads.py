@@ -19,7 +19,9 @@ BATCHES = [name for name in WORKLOADS if "large" not in name]
     grid(
         BATCHES,
         ["float64", "float32"],
-        lambda n, t: t == "float32" and n not in ("convex-fit", "entropy", "quadratics", "formula"),
+        lambda n, t: (
+            t == "float32" and n in ("polytope", "dc3", "portfolio", "balls", "correlation", "soft-safety")
+        ),
     ),
 )
 def test_every_point_converges_to_the_reference(name, dtype):

@@ -14,6 +14,7 @@ from tests.helpers import assert_slopes, full, grid
 VARIATION = [bap.Preimage(jnp.diff, bap.L1Ball(2)), bap.Ball(2)]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("point", "entry", "expected"),
     [
@@ -49,7 +50,9 @@ def test_a_simplex_under_a_factor_covariance(x64):
 @pytest.mark.parametrize(
     ("dtype", "index"),
     grid(
-        ["float32", "float64"], [2, 11, 12, 16, 125, *range(28, 40)], lambda t, i: t == "float32" and i <= 16
+        ["float32", "float64"],
+        [2, 11, 12, 16, 125, *range(28, 40)],
+        lambda t, i: t == "float32" and i in (12, 16),
     ),
 )
 def test_a_random_mix(index, dtype):

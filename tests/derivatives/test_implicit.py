@@ -32,7 +32,7 @@ def assert_derivative(make, size, solver=None, h=1e-4):
 
 
 @pytest.mark.parametrize(
-    ("name", "solver"), grid(SMALL, SOLVERS, lambda name, solver: QUICK.get(name) == solver)
+    ("name", "solver"), grid(SMALL, SOLVERS, lambda name, solver: QUICK.get(name) == solver, every=4)
 )
 def test_workloads_in_the_point_and_every_parameter(name, solver):
     w, rng = WORKLOADS[name](seed=2, points=1, n=SMALL[name]), np.random.default_rng(9)
@@ -79,6 +79,7 @@ class Slab(bap.ConvexSet):
         return x.at[0].set(jnp.clip(x[0], -self.width, self.width))
 
 
+@pytest.mark.full
 def test_users_sets_duplicates_and_infinite_bounds():
     """On the unit circle at x0 = w, so x = (w, sqrt(r² - w²))."""
 
@@ -95,12 +96,14 @@ def test_users_sets_duplicates_and_infinite_bounds():
     np.testing.assert_allclose(forward, reverse, atol=1e-7)
 
 
+@pytest.mark.full
 def test_dependent_equalities():
     rows = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
     d, along = np.random.default_rng(11).normal(size=(2, 9))
     assert_derivative(lambda t: (d + t[0] * along, [bap.Affine(rows, 1 + t[1]), bap.NonNegative()], None), 2)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["correlation", full("balls"), full("dc3"), full("portfolio")])
 def test_hessian_of_the_squared_distance(name):
     w = WORKLOADS[name](seed=2, points=1, n=SMALL[name])
@@ -140,6 +143,7 @@ def test_a_backward_solve_that_does_not_converge_gives_nan():
     assert np.isnan(change.x).all()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("solver", [bap.Dykstra(), full(None)])
 def test_under_scan_and_with_memory_that_ignores_the_steps(solver):
     """The answer is the corner (0.8, √(radius² − 0.64)), which no single step reaches."""

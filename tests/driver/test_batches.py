@@ -33,6 +33,7 @@ def test_chunks_threads_vmap_and_the_bar_agree(capsys):
     assert compilations.count == 0
 
 
+@pytest.mark.full
 def test_each_point_may_have_its_own_matrices_and_warm_start():
     rng = np.random.default_rng(17)
     D, A, radii = rng.normal(size=(5, 4)), rng.normal(size=(5, 2, 4)), rng.uniform(1, 2, (2, 5))

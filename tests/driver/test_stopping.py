@@ -47,6 +47,7 @@ def test_a_prime_limit_changes_nothing_but_the_limit(jit):
     np.testing.assert_allclose(short.x, bap.trace(ABOVE, wedge(0.2), DYKSTRA, steps=13).x[-1], atol=1e-12)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("solver", [None, full(DYKSTRA)], ids=["auto", "dykstra"])
 def test_a_warm_start_is_kept_at_the_finest_tolerance_of_float32(solver, float32):
     point, sets = np.float32([2, 1, -1, 0.5]), [bap.L1Ball(1.5), bap.Ball(1.0)]

@@ -24,7 +24,7 @@ SETS = [
 QUICK = {("auto", "weights"), ("dykstra", "matrix")}
 
 
-@pytest.mark.parametrize(("solver", "metric"), grid(SOLVERS, METRICS, lambda *pair: pair in QUICK))
+@pytest.mark.parametrize(("solver", "metric"), grid(SOLVERS, METRICS, lambda *pair: pair in QUICK, every=3))
 def test_maps_and_metrics_match_scs_and_warm_start(solver, metric):
     point, W = 2 * np.random.default_rng(16).normal(size=6), METRICS[metric]
     solve = jax.jit(lambda init: bap.solve(point, SETS, SOLVERS[solver], metric=W, init=init))
@@ -56,6 +56,7 @@ def test_an_image_in_a_box_and_a_total_variation_ball():
     assert_right(bap.solve(image, sets), image, sets)
 
 
+@pytest.mark.full
 def test_a_large_sparse_polyhedron_is_never_dense():
     n = 12_000
     G = scipy.sparse.random(n // 2, n, 3 / n, "csr", rng=rng, data_rvs=lambda k: rng.normal(size=k))

@@ -105,6 +105,7 @@ def partial_trace(choi):
     return jnp.einsum("ikjk->ij", choi.reshape(2, 2, 2, 2))
 
 
+@pytest.mark.full
 def test_the_nearest_quantum_channel_and_its_derivatives():
     sets = [bap.PSDCone(), bap.Preimage(partial_trace, bap.FixedEntries(True, np.eye(2)))]
     choi, direction, cotangent = gaussian(3, 4, 4)

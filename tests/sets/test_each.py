@@ -33,7 +33,8 @@ INNER = {
     grid(
         INNER,
         ["none", "weights"],
-        lambda *c: c in (("simplex", "weights"), ("friction", "none"), ("soft", "none")),
+        lambda *c: c in (("simplex", "weights"), ("friction", "none")),
+        every=2,
     ),
 )
 def test_values_and_derivatives(case, metric):
@@ -42,7 +43,7 @@ def test_values_and_derivatives(case, metric):
 
 
 @pytest.mark.parametrize(
-    ("case", "solver"), grid(["rows", "simplex"], SOLVERS, lambda *c: c == ("rows", "shqp"))
+    ("case", "solver"), grid(["rows", "simplex"], SOLVERS, lambda *c: c == ("rows", "shqp"), every=2)
 )
 def test_every_solver_with_duals_and_a_warm_start(case, solver):
     sets = [INNER[case](0.0), bap.Ball(1.2)]

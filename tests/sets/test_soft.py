@@ -38,6 +38,7 @@ CASES = {
         CASES,
         SOLVERS,
         lambda c, s: (c, s) in (("rows", "two-level"), ("ball", "extended"), ("squared rows", "shqp")),
+        every=4,
     ),
 )
 def test_every_solver_matches_cvxpy(case, solver):
@@ -55,7 +56,7 @@ QUICK = ("rows", "none"), ("ball", "weights"), ("squared rows", "matrix")
 
 
 @pytest.mark.parametrize(
-    ("case", "metric"), grid(CASES, ["none", "weights", "matrix", "float32"], lambda *c: c in QUICK)
+    ("case", "metric"), grid(CASES, ["none", "weights", "matrix", "float32"], lambda *c: c in QUICK, every=2)
 )
 def test_derivatives_in_the_point_the_set_and_the_weight(case, metric):
     F = rng.normal(size=(6, 6))

@@ -47,7 +47,7 @@ POINT = np.array([1.5, -2, 0.3, 0.9, -0.4, 0.6])
 
 
 @pytest.mark.parametrize(
-    ("case", "solver"), grid(CASES, SOLVERS, lambda c, s: (c, s) == ("log-sum-exp", "shqp"))
+    ("case", "solver"), grid(CASES, SOLVERS, lambda c, s: (c, s) == ("log-sum-exp", "shqp"), every=4)
 )
 def test_every_solver_matches_cvxpy(case, solver):
     sets = CASES[case](0.0)
@@ -58,7 +58,7 @@ def test_every_solver_matches_cvxpy(case, solver):
 
 @pytest.mark.parametrize(
     ("case", "metric"),
-    grid(CASES, ["none", "weights", "matrix"], lambda c, m: (c, m) == ("log-sum-exp", "weights")),
+    grid(CASES, ["none", "weights", "matrix"], lambda c, m: (c, m) == ("log-sum-exp", "weights"), every=2),
 )
 def test_values_and_derivatives_under_a_metric(case, metric):
     F = rng.normal(size=(6, 6))
@@ -66,6 +66,7 @@ def test_values_and_derivatives_under_a_metric(case, metric):
     assert_slopes(POINT, CASES[case], W)
 
 
+@pytest.mark.full
 def test_duals_and_a_warm_start():
     sets = CASES["entropy"](0.0)
     cold = bap.solve(POINT, sets)
@@ -73,6 +74,7 @@ def test_duals_and_a_warm_start():
     assert_right(bap.solve(1.01 * POINT, sets, init=cold), 1.01 * POINT, sets)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", [full(np.float64), np.float32])
 def test_its_own_projection_at_any_distance_and_on_the_domains_edge(dtype):
     """The paper's solvers use this projection."""

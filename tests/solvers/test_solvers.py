@@ -59,7 +59,7 @@ QUICK = {
 
 
 @pytest.mark.parametrize(
-    ("name", "problem"), grid(SOLVERS | OPTIONS, PROBLEMS, lambda name, p: QUICK.get(name) == p)
+    ("name", "problem"), grid(SOLVERS | OPTIONS, PROBLEMS, lambda name, p: QUICK.get(name) == p, every=2)
 )
 def test_from_any_start_the_answer_is_right_and_disjoint_sets_are_found_out(name, problem):
     solver, make, rng = (SOLVERS | OPTIONS)[name], PROBLEMS[problem], np.random.default_rng(7)
