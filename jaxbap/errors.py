@@ -82,7 +82,7 @@ def _why_not_converged(unattainable: bool, steps: int, call: Call | None) -> str
     if call is None:
         return f"not converged after {steps} steps."
     single, plan = call.layout.dtype == np.float32, call.plan(1, False)
-    own, precision = plan.method.start is None, f" The precision is float32. {FLOAT64_REMEDY}" * single
+    own, precision = plan.method.make_solver is None, f" The precision is float32. {FLOAT64_REMEDY}" * single
     if unattainable:
         return (
             f"rounding keeps the error above the tolerance, so the solve ended after {steps} steps. The sets "
@@ -95,7 +95,8 @@ def _why_not_converged(unattainable: bool, steps: int, call: Call | None) -> str
     if not t.count(Role.OTHER) and not t.factorisable:
         text += (
             f" The {t.kkt_rows:,} rows in {t.n:,} variables got first-order steps only: their pattern is "
-            f"traced, or their factor would take more than {MOST_UPDATES:,} updates."
+            "traced, a metric or Hessian is dense, or their factor would take more than "
+            f"{MOST_UPDATES:,} updates."
         )
     return text
 

@@ -1,7 +1,8 @@
 """Auto's choice: estimate what each method that applies would cost, and take the cheapest.
 
-An exact method runs alone. A first-order method, whose steps cannot be foreseen, is taken only if it promises
-to be clearly cheaper. It gets as much work as the exact one would take, which is then its fallback.
+An exact method runs alone, unless cones need more digits than it has. A first-order method, whose steps
+cannot be foreseen, is taken only if it promises to be clearly cheaper. It gets as much work as the exact one
+would take, which is then its fallback.
 """
 
 import functools
@@ -94,7 +95,7 @@ class Setting(NamedTuple):
 class Method(NamedTuple):
     name: str
     # The solver, from the problem, the result of `prepare`, `factor`, and whether it is for an accelerator.
-    start: Callable[..., Solver] | None  # None for the user's own
+    make_solver: Callable[..., Solver] | None  # None for the user's own
     width: int  # the points that are stepped together
     numbers: float  # that each of them holds in memory
     step_time: float = 0.0  # estimated, for each point
@@ -113,9 +114,8 @@ class Method(NamedTuple):
         return self.steps * self.step_time
 
     def solver(self, problem: ScaledProblem, scaling: Scaling, accelerator: bool, given: Solver) -> Solver:
-        return (
-            given if self.start is None else self.start(problem, scaling.prepared, self.factor, accelerator)
-        )
+        make = self.make_solver
+        return given if make is None else make(problem, scaling.prepared, self.factor, accelerator)
 
 
 class Plan(NamedTuple):
@@ -375,7 +375,7 @@ def _sweeps(s: Setting) -> Method:
 
 
 def _augmented_lagrangian(s: Setting) -> Iterator[Method]:
-    """The fallback for sets that no exact method takes. It forms a dense Hessian from their projections."""
+    """The fallback where no exact method can serve. It forms a dense Hessian from the sets' projections."""
     t = s.structure
     if t.n <= 1024 and t.n * t.duals <= 2**23 and t.differentiable:
         numbers = 12 * t.n * (t.n + t.duals)
@@ -385,6 +385,7 @@ def _augmented_lagrangian(s: Setting) -> Iterator[Method]:
 
 
 def candidates(s: Setting) -> list[Method]:
+    """The last takes any sets."""
     makers = _active_set, interior_point, _douglas_rachford, _dual_newton
     sweeps = _sweeps(s)
     return [sweeps] if sweeps.exact else [*(method for make in makers for method in make(s)), sweeps]
@@ -392,9 +393,10 @@ def candidates(s: Setting) -> list[Method]:
 
 def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
     methods, single = candidates(s), dtype == np.float32
+    general = methods[-1]
     if not isinstance(solver, Auto):
-        own = Method(type(solver).__name__, None, methods[-1].width, methods[-1].numbers, budget=200)
-        alone = methods[-1].exact and not s.structure.constraints[0].form.maps  # nothing can contradict it
+        own = Method(type(solver).__name__, None, general.width, general.numbers, budget=200)
+        alone = general.exact and not s.structure.constraints[0].form.maps  # nothing can contradict it
         return Plan(own, search=not alone, max_steps=solver.max_steps)
     exact, iterative = (
         min((m for m in methods if m.exact == kind), key=lambda m: m.time, default=None)
@@ -404,7 +406,7 @@ def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
         iterative is None or exact.time <= _CLEARLY * iterative.time + _LEAST_GAIN / s.points
     ):
         if s.structure.fine and exact.factor is not None:
-            sweeps = methods[-1]._replace(budget=MAX_STEPS)  # which reach the last digit, if they get there
+            sweeps = general._replace(budget=MAX_STEPS)  # which reach the last digit, if they get there
             return Plan(
                 exact, sweeps if sweeps.time < 10 * exact.time else next(_augmented_lagrangian(s), sweeps)
             )
@@ -415,7 +417,7 @@ def choose(solver: Solver, s: Setting, dtype: Any) -> Plan:
         budget = int(min(exact.time / iterative.step_time, most))
         window = max(budget // 8, iterative.interval, 10)
         return Plan(iterative._replace(budget=budget, window=window, resumes=False), exact)
-    more_digits = [methods[-1]._replace(budget=100_000)] if single or not iterative.resumes else []
+    more_digits = [general._replace(budget=100_000)] if single or not iterative.resumes else []
     fallback = next(iter([*_augmented_lagrangian(s), *more_digits]), None)
     window = 0 if fallback is None else 400 if fallback.resumes else 100
     return Plan(

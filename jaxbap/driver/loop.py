@@ -31,7 +31,7 @@ class Run(NamedTuple):
     windowed: Array  # whether it must show progress in each of the method's windows
 
 
-class Iterate(NamedTuple):
+class LoopState(NamedTuple):
     state: Any  # the solver's
     residual: Array
     error: Array  # infinite unless the solver measures it
@@ -41,18 +41,18 @@ class Iterate(NamedTuple):
     going: Array
 
 
-def begin(run: Run, duals: Duals | None) -> Iterate:
+def begin(run: Run, duals: Duals | None) -> LoopState:
     problem, unknown = run.problem, jnp.full((), jnp.inf, run.problem.d.dtype)
     status = jnp.where(
         problem.valid, jnp.where(jnp.any(problem.empty), Status.INFEASIBLE, Status.MAX_STEPS), Status.INVALID
     )
     going = (status == Status.MAX_STEPS) & (run.steps + run.interval <= run.limit)
-    return Iterate(
+    return LoopState(
         run.solver.init(problem, duals), unknown, unknown, unknown, run.steps, status.astype(jnp.int32), going
     )
 
 
-def _advance(run: Run, before: Iterate, method: Method, last: bool) -> Iterate:
+def _advance_and_test(run: Run, before: LoopState, method: Method, last: bool) -> LoopState:
     problem, solver = run.problem, run.solver
     allowed = (run.limit - before.steps) * before.going if solver.has_own_loop else run.interval
     state = solver.advance(problem, before.state, allowed)
@@ -76,30 +76,31 @@ def _advance(run: Run, before: Iterate, method: Method, last: bool) -> Iterate:
         going &= ~(due & run.windowed & slow)
         checkpoint = jnp.where(due, now.residual, checkpoint)
     error = before.error if now.error is None else error
-    return Iterate(state, now.residual, error, checkpoint, steps, status.astype(jnp.int32), going)
+    return LoopState(state, now.residual, error, checkpoint, steps, status.astype(jnp.int32), going)
 
 
 def has_stalled(status: Array) -> Array:
     return (status == Status.MAX_STEPS) | (status == UNATTAINABLE)
 
 
-def iterate(runs: Batch, start: Iterate, method: Method, last: bool, together: bool) -> Iterate:
+def iterate(runs: Batch, start: LoopState, method: Method, last: bool, together: bool) -> LoopState:
     """`last` says that no fallback can follow. If `together`, all points stop as soon as one has stalled."""
 
-    def pending(each: Iterate) -> Array:
-        stalled = start.going & ~each.going & has_stalled(each.status)
-        return each.going & ~stalled.any() if together else each.going
+    def none_stalled(each: LoopState) -> Array:
+        return each.going & ~jnp.any(start.going & ~each.going & has_stalled(each.status))
 
-    def advance(runs: Batch, before: Iterate) -> Iterate:
-        return runs.map(lambda run, before: _advance(run, before, method, last), before)
+    def advance(runs: Batch, before: LoopState) -> LoopState:
+        return runs.map(lambda run, before: _advance_and_test(run, before, method, last), before)
 
     if runs.shared.solver.has_own_loop:
         new = advance(runs, start)
         return select(start.going, new, start._replace(state=new.state))
-    return until_done(advance, pending, runs, start, method.width)
+    if together:
+        return until_done(advance, none_stalled, runs, start, runs.size)
+    return until_done(advance, lambda each: each.going, runs, start, method.width)
 
 
-def outcome(run: Run, end: Iterate) -> Outcome:
+def outcome(run: Run, end: LoopState) -> Outcome:
     x, y, support, *_ = run.solver.iterate(run.problem, end.state)
     support = jnp.where((end.steps > run.steps) | (end.status == Status.CONVERGED), support, jnp.inf)
     found = Outcome(x, y, end.status, end.steps, end.residual, y, support, end.error)

@@ -134,7 +134,7 @@ class _Job(NamedTuple):
                 start = start._replace(state=select(resumed, point.state, start.state))
             return task, coordinates, run, start
 
-        def assess(data: Any, point: _Point, end: loop.Iterate) -> _Point:
+        def assess(data: Any, point: _Point, end: loop.LoopState) -> _Point:
             task, coordinates, run, _ = data
             outcome, direct = loop.outcome(run, end), is_direct(run.problem, run.solver, end.residual)
             progress = task.assess(
