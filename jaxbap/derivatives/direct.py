@@ -69,7 +69,7 @@ def _cones(block: Block, z: Array, tau: Array, offset: Array, c: Array) -> _Rows
 def _quadrics(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
     """Each active one adds its curvature to H, and has one row."""
     quadrics, p = Quadrics(block), block.project(z)
-    size = jnp.sqrt(block.by_member((z - p) ** 2))
+    size = jnp.sqrt(block.by_member((z - p) ** 2)) * quadrics.outside(z)  # inside, p is z but for rounding
     gradient = quadrics.times_Q(p - quadrics.center.reshape(block.shape))
     slope = jnp.sqrt(block.by_member(gradient**2))
     normals = jnp.where(

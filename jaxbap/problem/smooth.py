@@ -63,6 +63,10 @@ class SmoothBlock(eqx.Module):
         return x, y
 
 
+def _least(level: Array) -> Any:
+    return eps(level) ** 0.75
+
+
 class Quadrics(SmoothBlock):
     """For each member, with r² = vᵀQv and v = Lx − center: f = r − level outside, and a parabola inside.
 
@@ -86,7 +90,7 @@ class Quadrics(SmoothBlock):
 
         self.block = block
         self.Q, self.center, level = map_stacked(scaled, len(block), block.set, zeros)
-        self.level = level.clip(eps(level) ** 0.75, eps(level) ** -2)  # a radius may be 0 or infinite
+        self.level = level.clip(_least(level), eps(level) ** -2)  # a radius may be 0 or infinite
         if self.Q.ndim == 2 and not block.mixes:
             self.hessians = block.normals(self.Q.reshape(block.shape))
         else:
@@ -104,6 +108,11 @@ class Quadrics(SmoothBlock):
         return (self.Q * v if self.Q.ndim == 2 else jnp.einsum("mi,mij->mj", v, self.Q)).reshape(
             self.block.shape
         )
+
+    def outside(self, v: Array) -> Array:
+        """For each member, whether v in its image is not in its interior."""
+        v = v - self.center.reshape(v.shape)
+        return (self.block.by_member(v * self.times_Q(v)) >= self.level**2) | (self.level <= _least(v))
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
         """f, its gradient in Lx, and the reciprocal of its curvature."""

@@ -62,7 +62,10 @@ def test_a_solved_sudoku_has_no_gradient(box, dtype):
 
 @pytest.mark.full
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("index", [0, 1, 2, 117, 122])
-def test_random_structures_of_the_hard_families(index, dtype):
-    """117 and 122 have a Sublevel with more inequalities than variables."""
-    assert not hard.failures(0, index, dtype)
+@pytest.mark.parametrize(("seed", "index"), [(0, 0), (0, 1), (0, 2), (0, 117), (0, 122), (1, 68)])
+def test_random_structures_of_the_hard_families(seed, index, dtype):
+    """117 and 122 have a Sublevel with more inequalities than variables.
+
+    68 has a slack ellipsoid, whose projection moves a point inside it by a rounding.
+    """
+    assert not hard.failures(seed, index, dtype)
