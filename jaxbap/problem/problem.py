@@ -83,8 +83,10 @@ class Constraint(eqx.Module):
     def splits(self) -> bool:
         """Whether it is better written as rows or cones. A ball about x itself is one smooth inequality."""
         core, depth = unsliced_core(self.form.core)
-        if self.form.penalty is not None or not core._has_pieces:
+        if self.form.penalty is not None:
             return False
+        if not core._has_pieces:
+            return self.barrier and depth > 0 and isinstance(core, Inequalities)
         if self.barrier or not isinstance(core, Quadric):
             return True
         dense = hasattr(core, "Q") and core.Q.ndim > 2 and core.Q.shape[-1] > _LARGEST_FACTOR

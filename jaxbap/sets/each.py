@@ -11,6 +11,7 @@ from jaxbap.inputs import count
 from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, check_axis
 from jaxbap.sets.composite import Wrapper, check_set
 from jaxbap.sets.entrywise import Bounds
+from jaxbap.sets.inequalities import Inequalities
 from jaxbap.sets.maps import Sliced, ToFront
 
 
@@ -91,7 +92,12 @@ class _Slices(BuiltIn):
         return gains if gains.ndim > 1 else gains.max(initial=0)
 
     def _pieces(self, x: Array) -> tuple[Form, ...]:
+        core, depth = unsliced_core(self)
+        if isinstance(core, Inequalities):
+            return (Form((), core.for_slices(x.shape[:depth])),)
         return tuple(_sliced(piece, len(x)) for piece in self.core._pieces(x[0]))
 
     def _multipliers(self, y: Array) -> tuple[Array, ...]:
+        if isinstance(self.core, Inequalities):
+            return (y,)
         return jax.vmap(lambda y: self.core._multipliers(y))(y)

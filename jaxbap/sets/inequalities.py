@@ -1,15 +1,29 @@
 """The core of a `Sublevel`, and its projection by an interior-point method."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap._jax.functions import Traced
 from jaxbap.linalg.cholesky import cholesky_solver
-from jaxbap.numerics import constant, dot, eps, length, linear_solve, nonzero, norm, precise, select, tree_map
+from jaxbap.numerics import (
+    constant,
+    dot,
+    eps,
+    length,
+    linear_solve,
+    nonzero,
+    norm,
+    precise,
+    replaced,
+    select,
+    tree_map,
+)
 from jaxbap.sets.base import BuiltIn, Nature
 from jaxbap.sets.smooth import Smooth, is_convex, times
 
@@ -38,6 +52,26 @@ class Inequalities(BuiltIn):
         G = f.jacobian(v)
         moves = jnp.maximum(f(v), 0) / nonzero(jnp.sum(G**2, 1)) @ G
         return (v - jnp.where(jnp.isfinite(moves), moves, 0)).reshape(x.shape)
+
+    def for_slices(self, axes: tuple[int, ...]) -> "Inequalities":
+        """Those of all the slices along leading axes of these sizes, as one set."""
+        return replaced(self, fn=_OnSlices(self.fn, axes))
+
+
+class _OnSlices(eqx.Module):
+    fn: Traced
+    axes: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array, *params: Any) -> Array:
+        return jax.vmap(lambda v: self.fn(v, *params))(x.reshape(-1, *x.shape[len(self.axes) :])).ravel()
+
+    @property
+    def result(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((math.prod(self.axes) * self.fn.result.size,), self.fn.result.dtype)
+
+    @property
+    def factorises(self) -> bool:
+        return self.fn.factorises
 
 
 class SeparableInequalities(Inequalities):

@@ -62,6 +62,10 @@ CASES = {
         lambda x, t: [(0.5 + t) ** 2 - jnp.sum(x.reshape(2, 2) ** 2, 1)],
     ),
     "formula": (lambda t: [bap.Sublevel(softplus, t)], lambda x, t: [-softplus(x, t)]),
+    "formula on each": (
+        lambda t: [bap.On(np.array([[0, 1], [2, 3]]), bap.Each(bap.Sublevel(softplus, t - 0.7), axis=1))],
+        lambda x, t: [-softplus(x[::2], t - 0.7), -softplus(x[1::2], t - 0.7)],
+    ),
 }
 WITH_TOTAL = {"simplex", "ball"}
 
@@ -106,6 +110,7 @@ def barrier_slope(case, smoothing, metric=None, point=None):
         full("preimage", "matrix", 1e-2, "float32"),
         full("on and each", "none", 0.1, "float64"),
         full("formula", "weights", 0.1, "float64"),
+        full("formula on each", "none", 0.1, "float32"),
     ],
 )
 def test_the_value_is_exact_and_the_derivative_is_the_barrier_problems(
@@ -128,7 +133,7 @@ def test_the_value_is_exact_and_the_derivative_is_the_barrier_problems(
     with jax.enable_x64(dtype == "float64"):
         x, forward, reverse = everything(np.zeros((), dtype))
     fresh_arrays()
-    exact = bap.project(POINT, sets(0.0), metric=W) if case == "formula" else reference(POINT, sets(0.0), W)
+    exact = bap.project(POINT, sets(0.0), metric=W) if "formula" in case else reference(POINT, sets(0.0), W)
     slope, (of_value, of_slope) = (
         barrier_slope(case, smoothing, W),
         (1e-6, 2e-5) if dtype == "float64" else (1e-4, 2e-3),
