@@ -274,7 +274,7 @@ def greedy_start(point: Any, sets: Sets, *, steps: int) -> list[Any]:
 def explain(
     point: Any, sets: Sets, solver: Solver | None = None, *, batch_size: int | None = None, **options: Any
 ) -> Explanation:
-    """What `solve` would do with these arguments, and why. Nothing is solved or compiled.
+    """What `solve` would do with these arguments, and why. No solve is run or compiled.
 
     With `batch_size`, or a `PerPoint` value, it is about `solve_batch` on so many points like this one.
 

@@ -31,8 +31,8 @@ class Solution(eqx.Module):
         x: the last iterate, with the point's structure and dtype; NaN if the status is `INVALID`.
         status: compare with the members of `Status`.
         steps: the steps taken.
-        violation: the largest distance from `x` to a set, or to a row of one.
-        lower_bound: on the distance from the point to the intersection; valid whatever the status.
+        violation: the largest distance from `x` to a hard set, or to a row of one.
+        lower_bound: on the distance from the point to the hard sets' intersection; valid whatever the status.
         conflict: for each set, whether it takes part in the contradiction behind `INFEASIBLE`.
     """
 

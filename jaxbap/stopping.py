@@ -7,6 +7,6 @@ class Status(enum.IntEnum):
     """How a solve ended."""
 
     CONVERGED = 0  # x is the projection, to the tolerance
-    MAX_STEPS = 1  # the steps ran out before that could be shown
+    MAX_STEPS = 1  # that could not be shown in the steps allowed, or in this precision
     INFEASIBLE = 2  # the sets have no common point
     INVALID = 3  # the point or a traced parameter is not acceptable, or a projection gave NaN
