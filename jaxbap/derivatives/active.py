@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.iterative import System
-from jaxbap.numerics import any_in_batch, nonzero, replaced, scattered
+from jaxbap.numerics import any_in_batch, eps, nonzero, norm, replaced, scattered
 from jaxbap.problem.block import Block, flatten
 from jaxbap.problem.problem import Duals, Role
 from jaxbap.sets.base import Nature
@@ -33,6 +33,25 @@ def _largest(block: Block, values: Array, slices: int) -> Array:
         if block.linear
         else jnp.abs(values).max(range(1 + slices, values.ndim), keepdims=True)
     )
+
+
+def _aimed(block: Block, Lx: Array, z: Array, slices: int) -> Array:
+    """z, turned onto the normal at Lx if that is within the solution's error.
+
+    Each dual has an error of its own, by which two sets that touch would seem to cross.
+    """
+
+    def size(values: Array) -> Array:
+        return norm(values, axes := tuple(range(1 + slices, z.ndim))).reshape(
+            z.shape[: 1 + slices] + (1,) * len(axes)
+        )
+
+    p = block.prox(z)
+    gap, y = size(Lx - p), z - p
+    near = Lx + y * (_SAFETY * gap + eps(z) ** 0.4) / nonzero(size(y))
+    normal = near - block.prox(near)
+    turned = Lx + normal * size(y) / nonzero(size(normal))
+    return jnp.where((size(y) > _SAFETY * gap) & (size(turned - z) <= 4 * _SAFETY * gap), turned, z)
 
 
 def classified(system: System, x: Array, simplex: list[bool], slices: list[int], converged: Array) -> Duals:
@@ -61,6 +80,8 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
             system.rounding * _largest(block, sizes if block.linear else sizes + jnp.abs(z[k]), slices[k])
         )
         residuals.append(jnp.max(jnp.abs(Lx - block.prox(z[k])) - 2 * noises[k], initial=0))
+        if system.factor and not block.linear:
+            z[k] = _aimed(block, Lx, z[k], slices[k])
     floor = jnp.stack(residuals).max() + jnp.finfo(x.dtype).eps * (1 if x.dtype == jnp.float64 else 0.1)
 
     def push(k: int, block: Block) -> Array:

@@ -25,9 +25,10 @@ from jaxbap.problem.smooth import Quadrics
 from jaxbap.sets.smooth import times
 
 _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diagonalise
-# By the rounding of the data: the regularisation that makes dependent rows solvable, and the relative length
-# of the correction at which refinement ends. More would slow that down, and less magnify the data's rounding.
-_REGULARISATION, _SETTLED = {False: 1e-9, True: 1e-12}, {False: 1e-5, True: 1e-8}
+# For fine normals and for coarse ones: the regularisation that makes dependent rows solvable, and the angle
+# below which rows count as dependent. More would slow refinement down, and less magnify the normals' errors.
+_REGULARISATION, _LEAST_ANGLE = (1e-12, 1e-9), (1e-8, 1e-6)
+_SETTLED = {False: 1e-5, True: 1e-8}  # by the data's precision: the relative correction that ends refinement
 _REFINEMENTS = 200
 
 
@@ -47,6 +48,10 @@ def _compliance(j: Array, tau: Any, noise: float = 0.0) -> Array:
     return jnp.where(j <= noise, 0, jnp.where(j >= 1 - noise, INACTIVE, tau * j / nonzero(1 - j)))
 
 
+def _least(compliance: Any) -> Array:
+    return compliance.minus if isinstance(compliance, Spectral) else compliance
+
+
 def _linear(block: Block, J: Any, z: Array, c: Array) -> _Rows:
     return _Rows(
         _compliance(J(jnp.ones_like(z)).ravel().astype(c.dtype), 1),
@@ -63,6 +68,8 @@ def _cones(block: Block, z: Array, tau: Array, offset: Array, c: Array) -> _Rows
     E = Spectral(v[:, :-1] / nonzero(size)[:, None], inside * 1.0, 1.0 - polar, rest).mapped(
         lambda j: _compliance(j, tau)
     )
+    # Under a tiny dual the cone hardly curves, and the rounding of so large an eigenvalue would swamp the 0.
+    E = E.mapped(lambda e: jnp.where(e > eps(e) ** -0.45, INACTIVE, e))
     return _Rows(E, c.ravel(), lambda v, _: v.reshape(c.shape))
 
 
@@ -133,7 +140,6 @@ class _Refinement(NamedTuple):
 def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Duals, Array]:
     """dx and v, the part of c that they do not meet, and whether they are right."""
     (b, c, blocks), double = in_precision((b, c, system.blocks), dtype), system.rounding < 1e-10
-    delta = _REGULARISATION[double] if dtype == jnp.float64 else 1e-5
     conic = None if system.factor is None else Conic(blocks, system.prepared, system.factor)
     offsets = iter(conic.cone_offsets() if conic else ())
 
@@ -148,6 +154,13 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
         return _linear(block, J, z, c) if block.linear else _diagonalised(block, J, z, tau, c)
 
     parts = list(map(as_rows, system.blocks, system.z, system.tau, c))
+    # The normal of an active curved set has only the solution's digits.
+    curved = [
+        jnp.any(_least(p.compliance) < INACTIVE) for p, k in zip(parts, blocks, strict=True) if not k.linear
+    ]
+    fine = functools.reduce(jnp.logical_and, map(jnp.logical_not, curved), True) if double else False
+    delta, angle = (jnp.where(fine, *pair).astype(dtype) for pair in (_REGULARISATION, _LEAST_ANGLE))
+    delta = delta if dtype == jnp.float64 else 1e-5
     bounds = [k for k, block in enumerate(blocks) if block.role is Role.BOUNDS]
     own = [
         k
@@ -222,9 +235,7 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
             ]
         )
         # What no dx meets comes out over δ, as a vector whose normals cancel. It leaves c: least squares.
-        null = (length(adjoint(dv)) < max(1e-8, 8 * system.rounding) * length(dv)) & (
-            delta * length(dv) > eps(dx) * size
-        )
+        null = (length(adjoint(dv)) < angle * length(dv)) & (delta * length(dv) > eps(dx) * size)
         new = _Refinement(s.dx + dx, tree_map(jnp.add, s.v, dv), s.c, s.going, s.steps)
         new = select(null, s._replace(c=tree_map(lambda c, dv: c - delta * dv, s.c, dv)), new)
         unsettled = ~(

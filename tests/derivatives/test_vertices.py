@@ -62,10 +62,38 @@ def test_a_solved_sudoku_has_no_gradient(box, dtype):
 
 @pytest.mark.full
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize(("seed", "index"), [(0, 0), (0, 1), (0, 2), (0, 117), (0, 122), (1, 68)])
+@pytest.mark.parametrize(("seed", "index"), [(0, 0), (0, 1), (0, 2), (0, 117), (0, 122), (1, 68), (2, 22)])
 def test_random_structures_of_the_hard_families(seed, index, dtype):
     """117 and 122 have a Sublevel with more inequalities than variables.
 
     68 has a slack ellipsoid, whose projection moves a point inside it by a rounding.
+    22 has a cone twice, with duals that are not quite parallel.
     """
     assert not hard.failures(seed, index, dtype)
+
+
+@pytest.mark.parametrize(
+    ("curved", "solver", "dtype"),
+    [
+        ("cone", bap.Dykstra(), "float64"),
+        full("cone", None, "float64"),
+        full("cone", None, "float32"),
+        full("ellipsoid", bap.Dykstra(), "float64"),
+        full("ellipsoid", None, "float32"),
+    ],
+)
+def test_a_curved_set_stated_again_in_another_way_changes_no_derivative(curved, solver, dtype):
+    rng = np.random.default_rng(0)
+    points, motion = rng.normal(size=(2, 50, 6))
+    F, rows = np.eye(6) + rng.uniform(size=(6, 6)), bap.Halfspaces(rng.normal(size=(3, 6)), 0.3)
+    once, again = {
+        "cone": (bap.SecondOrderCone(), bap.Preimage(3.3 * np.eye(6), bap.SecondOrderCone())),
+        "ellipsoid": (bap.Ellipsoid(F.T @ F), bap.Preimage(F, bap.Ball())),
+    }[curved]
+    ahead, behind = (bap.project_batch(points + t * motion, [once, rows], rtol=1e-10) for t in (1e-5, -1e-5))
+
+    def project(points):
+        return bap.project_batch(points, [once, again, rows], solver)
+
+    slope = jax.jvp(project, (points.astype(dtype),), (motion.astype(dtype),))[1]
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-5 if dtype == "float64" else 2e-3)
