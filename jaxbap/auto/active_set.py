@@ -136,7 +136,11 @@ class ActiveSet(Solver):
 
     def ray(self, problem: ScaledProblem, state: Vertex) -> tuple[Duals, Array, Array]:
         y, support = self.conic.duals(state.ray), self.conic.support(state.ray)
-        return y, support, proves_infeasible(problem, state.x, problem.adjoint(y), length(state.ray), support)
+        normal = self._normal(problem, y)
+        return y, support, proves_infeasible(problem, state.x, normal, length(state.ray), support)
+
+    def _normal(self, problem: ScaledProblem, ray: Duals) -> Array:
+        return problem.adjoint(ray)
 
 
 def _with_slack_variables(p: Polytope, slopes: Array) -> Polytope:
@@ -177,3 +181,8 @@ class ActiveSetInSpan(ActiveSet):
         return vertex._replace(
             x=problem.d - problem.metric.solve(problem.adjoint(self.conic.duals(vertex.multipliers)))
         )
+
+    def _normal(self, problem: ScaledProblem, ray: Duals) -> Array:
+        """There is seldom a ray, and a pass over the rows is a good part of the solve."""
+        found = any_in_batch(length(ray) > 0)
+        return lax.cond(found, lambda: problem.adjoint(ray), lambda: jnp.zeros_like(problem.d))

@@ -19,7 +19,7 @@ from jaxbap.numerics import opaque
 INACTIVE = 1e18  # as good as infinite, yet its square is finite in float32
 Solve = Callable[[Array, Array], tuple[Array, Array]]  # (rx, ry) ↦ (dx, dy)
 MOST_ORDER, MOST_ENTRIES = 4096, 2**25  # of the factor, and of A
-_SLAB = 2048  # columns
+_SLAB = 1024  # columns
 
 
 def fits(rows: int, n: int) -> bool:
@@ -36,14 +36,14 @@ def gram(A: Array) -> Array:
     count = A.shape[1] // _SLAB
 
     def add_slab(k: Array, total: Array) -> Array:
-        slab = lax.dynamic_slice_in_dim(A, k * _SLAB, _SLAB, 1)
+        slab = lax.dynamic_slice_in_dim(A, k * _SLAB, _SLAB, 1, allow_negative_indices=False)
         return total + jnp.inner(slab, slab)
 
     def in_slabs() -> Array:
         rest = A[:, count * _SLAB :]
         return lax.fori_loop(0, count, add_slab, jnp.inner(rest, rest))
 
-    return either(in_slabs, lambda: jnp.inner(A, A)) if count > 16 else jnp.inner(A, A)
+    return either(in_slabs, lambda: jnp.inner(A, A)) if count > 32 else jnp.inner(A, A)
 
 
 def weighted_gram(A: Array, e: Array) -> Array:
