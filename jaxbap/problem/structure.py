@@ -51,7 +51,7 @@ class Structure:
     def n(self) -> int:
         return self.problem.layout.size
 
-    @property
+    @functools.cached_property
     def duals(self) -> int:
         return sum(c.size for c in self.constraints)
 
@@ -63,27 +63,31 @@ class Structure:
     def matrix_metric(self) -> bool:
         return self.problem.metric is not None and self.problem.metric.ndim == 2
 
-    @property
+    @functools.cached_property
     def soft(self) -> bool:
         return any(c.form.penalty is not None for c in self.constraints)
 
-    @property
+    @functools.cached_property
     def polyhedral(self) -> bool:
         return all(c.role <= Role.EQUALITIES for c in self.pieces)
 
+    @functools.cached_property
+    def _counts(self) -> dict[Role, int]:
+        return {role: sum(c.size for c in self.pieces if c.role is role) for role in Role}
+
     def count(self, role: Role) -> int:
         """The entries of the pieces with this role."""
-        return sum(c.size for c in self.pieces if c.role is role)
+        return self._counts[role]
 
     @functools.cached_property
     def _smooth(self) -> list[Constraint]:
         return [c for c in self.pieces if c.role is Role.SMOOTH]
 
-    @property
+    @functools.cached_property
     def formulas(self) -> bool:
         return any(isinstance(c.form.core, Inequalities) for c in self._smooth)
 
-    @property
+    @functools.cached_property
     def smooth(self) -> int:
         """The number of smooth inequalities."""
         return sum(
@@ -91,7 +95,7 @@ class Structure:
             for c in self._smooth
         )
 
-    @property
+    @functools.cached_property
     def kkt_rows(self) -> int:
         cones = sum(c.size + 2 * c.size // c.slice_shape[0] for c in self.pieces if c.role is Role.CONES)
         return self.count(Role.INEQUALITIES) + self.count(Role.EQUALITIES) + cones + self.smooth
@@ -102,11 +106,11 @@ class Structure:
             return core.separable and not c.mixes
         return not c.mixes and not (isinstance(core, Ellipsoid) and core.Q.ndim > 2)
 
-    @property
+    @functools.cached_property
     def dense_hessian(self) -> bool:
         return self.matrix_metric or not all(map(self._has_diagonal_hessian, self._smooth))
 
-    @property
+    @functools.cached_property
     def hessian_entries(self) -> int:
         return sum(len(c) * self.n ** (1 if self._has_diagonal_hessian(c) else 2) for c in self._smooth)
 

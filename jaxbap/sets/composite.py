@@ -34,7 +34,7 @@ class Wrapper(ConvexSet):
         return project_by_solving(self, x)
 
     def _matrices(self) -> Any:
-        return self.set._matrices()
+        return type(self.set)._matrices(self.set)
 
     def _valid(self) -> Array:
         return super()._valid() & self.set._valid()
@@ -109,7 +109,7 @@ class On(Wrapper):
         return inner._replace(maps=(entries, *inner.maps), dual_depth=0)
 
     def _matrices(self) -> Any:
-        return self.where, self.set._matrices()
+        return self.where, type(self.set)._matrices(self.set)
 
 
 class _Index(eqx.Module):
@@ -171,7 +171,7 @@ class Preimage(Wrapper):
         )
 
     def _matrices(self) -> Any:
-        return self.A, self.set._matrices()
+        return self.A, type(self.set)._matrices(self.set)
 
 
 def is_linear(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
