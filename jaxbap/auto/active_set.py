@@ -136,11 +136,14 @@ class ActiveSet(Solver):
 
     def ray(self, problem: ScaledProblem, state: Vertex) -> tuple[Duals, Array, Array]:
         y, support = self.conic.duals(state.ray), self.conic.support(state.ray)
-        normal = self._normal(problem, y)
-        return y, support, proves_infeasible(problem, state.x, normal, length(state.ray), support)
 
-    def _normal(self, problem: ScaledProblem, ray: Duals) -> Array:
-        return problem.adjoint(ray)
+        def proved() -> Array:
+            return proves_infeasible(problem, state.x, problem.adjoint(y), length(state.ray), support)
+
+        if self.accelerator:
+            return y, support, proved()
+        # There is seldom a ray, and a pass over the rows can be a good part of the solve.
+        return y, support, lax.cond(any_in_batch(state.ray != 0), proved, lambda: jnp.array(False))
 
 
 def _with_slack_variables(p: Polytope, slopes: Array) -> Polytope:
@@ -181,8 +184,3 @@ class ActiveSetInSpan(ActiveSet):
         return vertex._replace(
             x=problem.d - problem.metric.solve(problem.adjoint(self.conic.duals(vertex.multipliers)))
         )
-
-    def _normal(self, problem: ScaledProblem, ray: Duals) -> Array:
-        """There is seldom a ray, and a pass over the rows is a good part of the solve."""
-        found = any_in_batch(length(ray) > 0)
-        return lax.cond(found, lambda: problem.adjoint(ray), lambda: jnp.zeros_like(problem.d))
