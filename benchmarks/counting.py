@@ -159,7 +159,7 @@ class Replay:
         """The library traces a solve only when it lowers it, and then with float64 at hand."""
 
         def solve(*leaves: Any) -> Any:
-            return evaluate(leaves, p["run"], p["axes"], Target(True))
+            return evaluate(leaves, p["run"], p["axes"], Target(True, used=p["used"]))
 
         with jax.enable_x64(True):
             return self.run(jax.make_jaxpr(solve)(*inputs), inputs, counts, path)

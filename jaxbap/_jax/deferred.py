@@ -1,8 +1,8 @@
 """A call on a batch that stays a Python function until it is lowered.
 
 Only then is all known that shapes a solve: how many points the enclosing `vmap`s make, what those points
-share, and the device. And only then can a float32 program hold float64, which JAX truncates wherever it
-handles a program outside `enable_x64`.
+share, which results are used, and the device. And only then can a float32 program hold float64, which JAX
+truncates wherever it handles a program outside `enable_x64`.
 """
 
 import functools
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching, mlir, partial_eval
 
 from jaxbap._jax.batch import Batch
 from jaxbap._jax.platforms import Target, is_accelerator
@@ -48,10 +48,12 @@ def deferred(fn: Callable[[Batch, Target], S], data: Any, like: S) -> S:
 
     def run(own: list[Any], shared: list[Any], size: int, target: Target) -> list[Array]:
         each, common = (jax.tree.unflatten(structure, part) for part in (own, shared))
+        target = target._replace(used=jax.tree.unflatten(result_structure, target.used))
         found = jax.tree.leaves(fn(Batch(each, eqx.combine(common, rest), size), target))
         return [a.astype(dtype) for a, (_, dtype) in zip(found, types, strict=True)]
 
-    return jax.tree.unflatten(result_structure, _deferred.bind(*leaves, run=run, axes=(), types=types))
+    found = _deferred.bind(*leaves, run=run, axes=(), types=types, used=(True,) * len(types))
+    return jax.tree.unflatten(result_structure, found)
 
 
 @precise
@@ -88,7 +90,7 @@ _deferred.multiple_results = True
 
 
 @_deferred.def_abstract_eval
-def _(*_: Any, run: Any, axes: tuple[Axis, ...], types: Any) -> list[Any]:
+def _(*_: Any, run: Any, axes: tuple[Axis, ...], types: Any, used: Any) -> list[Any]:
     return [jax.core.ShapedArray((*(axis.size for axis in axes), *shape), dtype) for shape, dtype in types]
 
 
@@ -107,13 +109,20 @@ def _batch(leaves: Any, dimensions: Any, *, axes: tuple[Axis, ...], **options: A
     return results, [0] * len(results)
 
 
-def _lower(context: Any, *operands: Any, run: Any, axes: tuple[Axis, ...], types: Any) -> Any:
+def _note_use(used: list[bool], equation: Any) -> Any:
+    """JAX cannot prune a loop, nor XLA a kernel. So the function itself is told what it may leave out."""
+    noted = equation.replace(params=equation.params | {"used": tuple(used)})
+    return [any(used)] * len(equation.invars), noted if any(used) else None
+
+
+def _lower(context: Any, *operands: Any, run: Any, axes: tuple[Axis, ...], types: Any, used: Any) -> Any:
     # A symbolic size reaches this program as an integer, whose width must not change.
     double = set(context.module_context.platforms) <= {"cpu", "cuda", "rocm"}
     double &= jax.enable_x64.value or not context.dim_var_values
     target = Target(
         is_accelerator(*(context.platforms or context.module_context.platforms)),
         np.dtype(np.float64 if double or jax.enable_x64.value and _holds_float64(context) else np.float32),
+        used,
     )
 
     def traced(*leaves: Array) -> list[Array]:
@@ -131,6 +140,7 @@ def _holds_float64(context: Any) -> bool:
 
 
 batching.primitive_batchers[_deferred] = _batch
+partial_eval.dce_rules[_deferred] = _note_use
 for _platform in (None, "cpu"):  # an export for several platforms gets a program for each
     mlir.register_lowering(_deferred, _lower, platform=_platform)
 

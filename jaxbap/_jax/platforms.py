@@ -28,6 +28,7 @@ QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info
 class Target(NamedTuple):
     accelerator: bool
     widest: Any = np.dtype(np.float64)  # the finest precision to be had there
+    used: Any = None  # for each array of a deferred call's result, whether the program reads it
 
 
 def _forced() -> bool:

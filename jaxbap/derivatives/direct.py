@@ -155,12 +155,10 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
 
     parts = list(map(as_rows, system.blocks, system.z, system.tau, c))
     # The normal of an active curved set has only the solution's digits.
-    curved = [
-        jnp.any(_least(p.compliance) < INACTIVE) for p, k in zip(parts, blocks, strict=True) if not k.linear
-    ]
-    fine = functools.reduce(jnp.logical_and, map(jnp.logical_not, curved), True) if double else False
-    delta, angle = (jnp.where(fine, *pair).astype(dtype) for pair in (_REGULARISATION, _LEAST_ANGLE))
-    delta = delta if dtype == jnp.float64 else 1e-5
+    curved = [_least(p.compliance) for p, block in zip(parts, blocks, strict=True) if not block.linear]
+    fine = double and (not curved or jnp.all(flatten(curved, dtype) >= INACTIVE))
+    delta: Any = jnp.where(fine, *_REGULARISATION) if dtype == jnp.float64 else 1e-5
+    angle = jnp.where(fine, *_LEAST_ANGLE)
     bounds = [k for k, block in enumerate(blocks) if block.role is Role.BOUNDS]
     own = [
         k

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -65,7 +66,7 @@ def solve_points(request: Request, batch: Batch, target: Target) -> Result:
     first: Inputs = batch.first()
     where = setting(batch, request.structure, target)
     plan = choose(first.options.solver, where, first.problem.layout.dtype)
-    job = _Job(request, where, plan, target)
+    job = _Job(request, where, plan, target, measure=request.full and any(target.used.evidence[:2]))
     prepared = preparer(plan.method, batch, where, target, first.known)
 
     def as_task(given: Inputs) -> tuple[Task, Duals | None]:
@@ -86,6 +87,7 @@ class _Job(NamedTuple):
     where: Setting
     plan: Plan
     target: Target
+    measure: bool  # whether the violation or the lower bound is wanted
 
     def solve(self, chunk: Batch) -> Result:
         """Run the method, then the fallback on the points that stall, and report.
@@ -111,7 +113,7 @@ class _Job(NamedTuple):
 
         first = tasks.map(_first_pass, start), jnp.int32(0)
         end, _ = lax.while_loop(lambda c: c[0].going.any() & (c[1] < _MOST_PASSES), one_pass, first)
-        return tasks.map(functools.partial(_report, self.request), end.progress)
+        return tasks.map(functools.partial(_report, self.request, self.target.used), end.progress)
 
     def _run(self, method: Method, tasks: Batch, points: _Point, warm: bool) -> _Point:
         """Set up, iterate and assess. `method` is the plan's first, or its fallback."""
@@ -138,7 +140,7 @@ class _Job(NamedTuple):
             task, coordinates, run, _ = data
             outcome, direct = loop.outcome(run, end), is_direct(run.problem, run.solver, end.residual)
             progress = task.assess(
-                point.progress, coordinates, run.problem, outcome, direct, self.request.full, last
+                point.progress, coordinates, run.problem, outcome, direct, self.measure, last
             )
             return point._replace(progress=progress, state=point.state and end.state)
 
@@ -155,7 +157,7 @@ class _Job(NamedTuple):
             x, y, jnp.int32(Status.MAX_STEPS), before.steps, jnp.inf * problem.size, y, problem.size
         )
         outcome = loop.with_certificate(unknown, search(problem, x, steps))
-        return task.assess(before, coordinates, problem, outcome, jnp.array(False), self.request.full, True)
+        return task.assess(before, coordinates, problem, outcome, jnp.array(False), self.measure, True)
 
     def _fall_back(self, tasks: Batch, progress: Progress, stalled: Array) -> Progress:
         """For the points that have stalled, a few at a time: the search, and the fallback in float64."""
@@ -216,14 +218,14 @@ def _interval(method: Method, most: Any) -> Any:
     return interval if xp is jnp else int(interval)
 
 
-def _report(request: Request, task: Task, progress: Progress) -> Result:
+def _report(request: Request, used: Result, task: Task, progress: Progress) -> Result:
     # An infinite entry that stays off its bound however hard it pulls has no answer.
     unheld = jnp.any(jnp.isinf(task.point)) & (progress.margin > 1)
     status = jnp.where(progress.status == RESTART, UNATTAINABLE, progress.status)
     status = jnp.where(unheld & loop.has_stalled(status), Status.INVALID, status)
     invalid, evidence, clipped = status == Status.INVALID, None, None
     if request.full:
-        whole = task.unclipped(progress)
+        whole = task.unclipped(progress) if any(jax.tree.leaves(used.evidence)) else progress
         evidence = (
             jnp.where(invalid, jnp.nan, whole.violation),
             jnp.where(invalid, 0, whole.lower_bound),

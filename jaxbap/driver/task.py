@@ -152,10 +152,10 @@ class Task(NamedTuple):
         problem: ScaledProblem,
         outcome: Outcome,
         direct: Array,
-        full: bool,
+        measure: bool,
         last: bool,
     ) -> Progress:
-        """The outcome in the user's terms. Only if `full` does it have the violation and the lower bound."""
+        """The outcome in the user's terms; with the violation and the lower bound only if `measure`."""
         converged, infeasible = outcome.status == Status.CONVERGED, outcome.status == Status.INFEASIBLE
         x = iterate = coordinates.point_to_user(outcome.x)
         point, lifted = self.clipped(before.margin), jnp.zeros((), x.dtype)
@@ -166,7 +166,7 @@ class Task(NamedTuple):
                 length((iterate - x) / coordinates.unit),
             )
         found = accepted(
-            coordinates, problem, outcome, point, x, self.solution_scale == 0, direct, full, last
+            coordinates, problem, outcome, point, x, self.solution_scale == 0, direct, measure, last
         )
         released = converged & (lifted > problem.tolerance.at(found.norm) + 4 * eps(x) * problem.point_norm)
         tighter = converged & jnp.isfinite(found.tolerance_scale) & ~found.unattainable & ~released
@@ -176,7 +176,7 @@ class Task(NamedTuple):
             jnp.where(converged & found.unattainable, UNATTAINABLE, outcome.status),
         )
         halfspace = outcome.certificate, outcome.support
-        if full and any(
+        if measure and any(
             block.soft or isinstance(getattr(block.set, "set", None), Inequalities)
             for block in problem.blocks
         ):
@@ -186,8 +186,8 @@ class Task(NamedTuple):
             self.duals_to_user(coordinates, outcome.y),
             status.astype(jnp.int32),
             outcome.steps,
-            coordinates.distance_to_user(found.violation if full else 0),
-            coordinates.distance_to_user(lower_bound(problem, *halfspace) if full else 0),
+            coordinates.distance_to_user(found.violation if measure else 0),
+            coordinates.distance_to_user(lower_bound(problem, *halfspace) if measure else 0),
             self._conflict(coordinates, problem, outcome.certificate) & infeasible,
             jnp.where(released, HUGE * before.margin, before.margin),
             jnp.where(tighter, found.tolerance_scale, before.tolerance_scale),

@@ -111,3 +111,19 @@ def test_duals_that_are_not_unique_have_finite_derivatives_that_balance_the_poin
     G = np.array([[1.0, 0], [0, 1], [1, 1], [1, 1]])
     jacobian = jax.jit(mode(lambda d: bap.solve(d, bap.Halfspaces(G, 0)).duals[0]))(np.array([1.0, 2]))
     np.testing.assert_allclose(G.T @ jacobian, np.eye(2), atol=1e-6)
+
+
+@pytest.mark.full
+def test_duals_that_are_not_used_add_nothing_to_a_gradient():
+    def operations(answer):
+        def loss(point, b):
+            return answer(point, [bap.Halfspaces(np.eye(3) + 1, b), bap.Ball()]).sum()
+
+        program = jax.jit(jax.grad(loss, (0, 1))).lower(np.ones(3), np.ones(3)).compile()
+        return program.cost_analysis()["flops"]
+
+    def with_duals(*call):
+        return (solution := bap.solve(*call)).x + solution.duals[0]
+
+    plain = operations(lambda *call: bap.project(*call, throw=False))
+    assert operations(lambda *call: bap.solve(*call).x) == plain < operations(with_duals)

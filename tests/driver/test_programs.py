@@ -59,3 +59,15 @@ def test_a_repeated_call_notices_each_change():
     box.upper[0] = 0.9
     np.testing.assert_allclose(bap.project(point, sets, metric=weights), [0.9, 0.6])
     assert bap.solve(point, sets, metric=weights, max_steps=0).status == bap.Status.MAX_STEPS
+
+
+def test_a_program_holds_only_the_evidence_that_is_read():
+    sets, point = [bap.Box(0, 1), bap.Halfspace([1, 2, 1], 1)], np.array([3.0, -2, 1])
+    whole = bap.solve(point, sets, bap.Dykstra(), max_steps=1)
+    assert whole.violation > 0.01 and whole.lower_bound > 0.1
+    sizes = {}
+    for field in ("x", "violation", "lower_bound"):
+        read = jax.jit(lambda p, field=field: getattr(bap.solve(p, sets, bap.Dykstra(), max_steps=1), field))
+        np.testing.assert_allclose(read(point), getattr(whole, field), atol=1e-12)
+        sizes[field] = read.lower(point).as_text().count("\n")
+    assert sizes["x"] < min(sizes["violation"], sizes["lower_bound"])
