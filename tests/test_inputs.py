@@ -274,9 +274,14 @@ def test_sparse_matrices_with_narrow_indices(kind, index, rows, dtype):
     assert error(x, exact, point) <= (1e-6 if dtype == "float64" else 1e-4)
 
 
-def test_a_checkpoint_keeps_narrow_sparse_indices():
-    layer = bap.Projection(bap.Halfspaces(BCOO.fromdense(np.eye(3), index_dtype="uint8"), 1), trainable=True)
-    assert [str(leaf.dtype) for leaf in jax.tree.leaves(layer)[1:3]] == ["uint8", "uint8"]
+@pytest.mark.parametrize(("index", "columns"), [("uint8", 3), ("uint8", 256), ("uint8", 300), ("int8", 128)])
+def test_a_checkpoint_keeps_narrow_sparse_indices(index, columns):
+    last = min(columns - 1, np.iinfo(index).max)
+    A = BCOO((jnp.ones(2), jnp.array([[0, 0], [0, last]], index)), shape=(1, columns))
+    layer = bap.Projection(bap.Halfspaces(A, 1), trainable=True)
+    assert [str(leaf.dtype) for leaf in jax.tree.leaves(layer)[1:3]] == [index, index]
+    expected = np.where(np.isin(np.arange(columns), (0, last)), 0.5, 2)
+    np.testing.assert_allclose(layer(np.full(columns, 2.0)), expected)
 
 
 def test_negative_sparse_indices_count_from_the_end():

@@ -67,12 +67,14 @@ def as_matrix(A: Any, name: str, real: bool = True) -> Any:
         return jnp.where((index < -size) | (index > size), size, jnp.where(index < 0, index + size, index))
 
     (data, *indices), structure = jax.tree.flatten(A)
+    given, coordinates = indices[0].dtype, getattr(A, "n_sparse", 0) == 2 and len(indices) == 1
     A = jax.tree.unflatten(structure, [data, *map(widened, indices)])
     A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
     if A.n_sparse != 2:
         A = A.update_layout(n_batch=0, n_dense=0)
     rows, columns = map(from_start, A.indices.T, A.shape)
-    if max(A.shape) <= jnp.iinfo(given := indices[0].dtype).max:  # checkpoints hold the given dtype
+    # Checkpoints hold the given dtype, so keep it wherever the indices are sure to fit.
+    if max(A.shape) <= jnp.iinfo(given).max + 1 or (coordinates and given.kind == "u"):
         rows, columns = rows.astype(given), columns.astype(given)
     return Sparse(as_floats(A.data, name, real=real), rows, columns, A.shape)
 
