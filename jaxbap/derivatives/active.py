@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.iterative import System
-from jaxbap.numerics import any_in_batch, eps, nonzero, norm, replaced, scattered
+from jaxbap.derivatives.touching import inner, on_the_most_curved
+from jaxbap.numerics import any_in_batch, eps, nonzero, replaced, scattered
 from jaxbap.problem.block import Block, flatten
 from jaxbap.problem.problem import Duals, Role
 from jaxbap.sets.base import Nature
@@ -42,9 +43,7 @@ def _aimed(block: Block, Lx: Array, z: Array, slices: int) -> Array:
     """
 
     def size(values: Array) -> Array:
-        return norm(values, axes := tuple(range(1 + slices, z.ndim))).reshape(
-            z.shape[: 1 + slices] + (1,) * len(axes)
-        )
+        return jnp.sqrt(inner(block, values, values, slices))
 
     p = block.prox(z)
     gap, y = size(Lx - p), z - p
@@ -89,8 +88,13 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
         if block.role is Role.EQUALITIES:
             return jnp.zeros_like(z[k])
         reach = _SAFETY * (noises[k] + floor)
-        shift = reach * _probe(block, x.dtype)
-        normal = block.prox(z[k]) - (block.prox(z[k] + shift) + block.prox(z[k] - shift)) / 2
+
+        def difference(shift: Array) -> Array:
+            return block.prox(z[k]) - (block.prox(z[k] + shift) + block.prox(z[k] - shift)) / 2
+
+        normal = difference(reach * _probe(block, x.dtype))
+        if system.factor and not block.linear:  # the probe may have been nearly a tangent
+            normal = difference(reach * 2 * normal / nonzero(_largest(block, normal, slices[k])))
         return jnp.where(4 * _largest(block, normal, slices[k]) > reach, 8 * normal, 0)
 
     pushes = [push(*each) for each in enumerate(blocks)]
@@ -121,7 +125,9 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
         (block.nature is not Nature.FACETED) * normal for block, normal in zip(blocks, pushes, strict=True)
     ]
     parts = zip(blocks, z, tight.z, released, weak, slices, strict=True)
-    return [
+    z = [
         jnp.where(_largest(block, still, k) > 0, u - normal, held)
         for block, u, held, normal, still, k in parts
     ]
+    curved = system.factor and not all(block.linear for block in blocks)
+    return on_the_most_curved(system, z, slices, converged) if curved else z

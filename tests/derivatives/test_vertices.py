@@ -90,10 +90,57 @@ def test_a_curved_set_stated_again_in_another_way_changes_no_derivative(curved, 
         "cone": (bap.SecondOrderCone(), bap.Preimage(3.3 * np.eye(6), bap.SecondOrderCone())),
         "ellipsoid": (bap.Ellipsoid(F.T @ F), bap.Preimage(F, bap.Ball())),
     }[curved]
-    ahead, behind = (bap.project_batch(points + t * motion, [once, rows], rtol=1e-10) for t in (1e-5, -1e-5))
+    ahead, behind = (bap.project_batch(points + t * motion, [once, rows], rtol=1e-10) for t in (1e-4, -1e-4))
 
     def project(points):
         return bap.project_batch(points, [once, again, rows], solver)
 
     slope = jax.jvp(project, (points.astype(dtype),), (motion.astype(dtype),))[1]
-    np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-5 if dtype == "float64" else 2e-3)
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-4, atol=1e-5 if dtype == "float64" else 2e-3)
+
+
+AXIS = np.array([0.6, 0, 0.8, 0])
+PYRAMID = np.array([[1, 0, -1], [-1, 0, -1], [0, 1, -1], [0, -1, -1]])
+# A point, the sets that decide its answer, and redundant ones that touch them there.
+TOUCHING = {
+    "box": (np.array([2.0, 0, 0]), [bap.Ball()], [bap.Box(-1, 1)]),
+    "halfspace": (3 * AXIS, [bap.Ball()], [bap.Halfspace(AXIS, 1)]),
+    "ball": (3 * AXIS, [bap.Ball()], [bap.Ball(2, -AXIS)]),
+    "in a plane": (
+        3 * AXIS + [0, 1, 0, 0],
+        [bap.Ball(), bap.Hyperplane([0, 1, 0, 0], 0)],
+        [bap.Halfspace(AXIS + [0, 2, 0, 0], 1)],
+    ),
+    "pyramids": (
+        np.array([[2, 0, 1], [0, -3, 0.5], [1, 2, 1], [-4, 0, 0]]),
+        [bap.Each(bap.SecondOrderCone())],
+        [bap.Each(bap.Halfspaces(PYRAMID, 0))],
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "solver", "dtype"),
+    [
+        ("box", None, "float64"),
+        full("box", bap.Dykstra(), "float32"),
+        full("halfspace", None, "float64"),
+        full("halfspace", bap.Dykstra(), "float64"),
+        full("ball", None, "float64"),
+        full("ball", bap.Dykstra(), "float32"),
+        full("in a plane", None, "float64"),
+        full("in a plane", None, "float32"),
+        full("pyramids", None, "float64"),
+        full("pyramids", bap.Dykstra(), "float32"),
+    ],
+)
+def test_a_redundant_set_that_touches_a_curved_one_changes_no_derivative(case, solver, dtype):
+    point, sets, redundant = TOUCHING[case]
+    motion = np.random.default_rng(0).normal(size=point.shape)
+    ahead, behind = (bap.project(point + t * motion, sets, rtol=1e-10) for t in (1e-4, -1e-4))
+
+    def project(point):
+        return bap.project(point, redundant + sets, solver)
+
+    slope = jax.jvp(project, (point.astype(dtype),), (motion.astype(dtype),))[1]
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-4, atol=1e-5 if dtype == "float64" else 2e-3)

@@ -1,0 +1,96 @@
+"""Where a curved set touches another, which of them carries the dual.
+
+Their normals depend on each other, so a solver may share the dual among them in any way. But the boundary
+that x moves along is the most curved one, and the derivative needs the dual to be there. So the duals climb
+along their null space to the greatest total curvature, and each round releases one that has reached zero.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbap.derivatives import direct
+from jaxbap.derivatives.iterative import System
+from jaxbap.numerics import any_in_batch, eps, length, nonzero, replaced, scattered, select
+from jaxbap.problem.block import Block, flatten
+from jaxbap.problem.problem import Duals, Role
+
+_LEAST_SHARE = 1e-3  # of the curvatures, that their part in the null space must be
+_MOST_ROUNDS = 32
+
+
+def inner(block: Block, a: Array, b: Array, slices: int) -> Array:
+    """For each row, or for each slice of each member."""
+    return a * b if block.linear else jnp.sum(a * b, tuple(range(1 + slices, a.ndim)), keepdims=True)
+
+
+class _Contact(NamedTuple):
+    """Of a block's rows or slices."""
+
+    foot: Array  # the projection of z
+    normal: Array  # of length 1, or 0
+    depth: Array  # of z beyond the foot
+    multiplier: Array
+    curvature: Array  # along a direction that is the same for all sets
+    signed: Any  # whether the multiplier must stay positive
+
+
+def _contact(block: Block, z: Array, y: Array, slices: int) -> _Contact:
+    def split(z: Array) -> tuple[Array, Array, Array]:
+        foot = block.prox(z)
+        depth = jnp.sqrt(inner(block, z - foot, z - foot, slices))
+        return foot, (z - foot) / nonzero(depth), depth
+
+    (foot, normal, depth), step = split(z), eps(z) ** 0.4
+    if not block.linear:  # a depth of a few roundings does not show the direction
+        normal = split(foot + step * normal)[1]
+    multiplier = jnp.maximum(inner(block, y, normal, slices), 0)
+    if block.linear:
+        signed = block.role is not Role.EQUALITIES and block.prox(foot - depth * normal) != foot
+        return _Contact(foot, normal, depth, multiplier, jnp.zeros_like(depth), signed)
+    along = block.apply(scattered(block.dimension, z.dtype))
+    along -= normal * inner(block, along, normal, slices)
+    lost = inner(block, along, along - jax.jvp(block.prox, (foot + step * normal,), (along,))[1], slices)
+    smooth = 2 * lost <= inner(block, along, along, slices)  # and not an apex
+    return _Contact(foot, normal, depth, multiplier, smooth * lost / step, smooth)
+
+
+def on_the_most_curved(system: System, z: Duals, slices: list[int], converged: Array) -> Duals:
+    """z for such duals. `system.z` holds the solver's."""
+    blocks, dtype = system.blocks, z[0].dtype
+    contacts = list(map(_contact, blocks, z, system.z, slices))
+    gradient = [c.curvature * c.normal for c in contacts]
+
+    def climb(state: tuple[Duals, Duals, Array, Array]) -> tuple[Duals, Duals, Array, Array]:
+        at, multipliers, going, rounds = state
+        null = direct.inconsistency(replaced(system, z=at), gradient)
+        rates = [inner(b, w, c.normal, k) for b, w, c, k in zip(blocks, null, contacts, slices, strict=True)]
+        least = _LEAST_SHARE * jnp.abs(flatten(rates, dtype)).max()
+        ratios = [
+            jnp.where(c.signed & (rate < -least), m / -rate, jnp.inf)
+            for c, rate, m in zip(contacts, rates, multipliers, strict=True)
+        ]
+        longest = system.rounding**-0.5 / nonzero(length(rates))  # if sets meet in one point, none stops it
+        t = jnp.minimum(flatten(ratios, dtype).min(), longest)
+        going &= length(rates) > _LEAST_SHARE * length(gradient)
+        new = (
+            [
+                jnp.where(ratio <= t * (1 + _LEAST_SHARE), c.foot - eps(t) ** 0.5 * c.normal, u)
+                for c, ratio, u in zip(contacts, ratios, at, strict=True)
+            ],
+            [jnp.maximum(m + t * rate, 0) for m, rate in zip(multipliers, rates, strict=True)],
+        )
+        return *select(going, new, (at, multipliers)), going & (t < longest), rounds + 1
+
+    start = z, [c.multiplier for c in contacts], converged & (length(gradient) > 0), jnp.int32(0)
+    end = lax.while_loop(lambda state: any_in_batch(state[2]) & (state[3] < _MOST_ROUNDS), climb, start)[1]
+
+    def moved(block: Block, c: _Contact, z: Array, tau: Array, multiplier: Array) -> Array:
+        """One that was pushed outside, to count as active, keeps only so much depth as that takes."""
+        depth = jnp.maximum(block.spread(tau) * multiplier, 16 * system.rounding + eps(z) ** 0.6)
+        changed = (multiplier != c.multiplier) | (c.depth > 2 * depth)
+        return z if block.linear else jnp.where(changed, c.foot + depth * c.normal, z)
+
+    return list(map(moved, blocks, contacts, z, system.tau, end))
