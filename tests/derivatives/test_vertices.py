@@ -75,7 +75,7 @@ def test_random_structures_of_the_hard_families(seed, index, dtype):
 @pytest.mark.parametrize(
     ("curved", "solver", "dtype"),
     [
-        ("cone", bap.Dykstra(), "float64"),
+        full("cone", bap.Dykstra(), "float64"),
         full("cone", None, "float64"),
         full("cone", None, "float32"),
         full("ellipsoid", bap.Dykstra(), "float64"),
