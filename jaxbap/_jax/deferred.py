@@ -109,8 +109,9 @@ def _batch(leaves: Any, dimensions: Any, *, axes: tuple[Axis, ...], **options: A
     return results, [0] * len(results)
 
 
-def _note_use(used: list[bool], equation: Any) -> Any:
+def _note_use(used: list[bool], *others: Any) -> Any:
     """JAX cannot prune a loop, nor XLA a kernel. So the function itself is told what it may leave out."""
+    equation = others[-1]  # newer versions of JAX put the live inputs before it
     noted = equation.replace(params=equation.params | {"used": tuple(used)})
     return [any(used)] * len(equation.invars), noted if any(used) else None
 
