@@ -137,6 +137,13 @@ def _separable(program: _Program, position: int) -> bool:
     return has_diagonal_hessian(program.jaxpr, position)
 
 
+def without_constants(closed: Any) -> Jaxpr:
+    """With the constants as its first arguments, so that it holds no value or tracer."""
+    jaxpr = closed.jaxpr
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, debug_info=jaxpr.debug_info.with_unknown_names())
+
+
 @precise
 def trace_function(fn: Callable[..., Array], source: Any, x: jax.ShapeDtypeStruct, *params: Any) -> Traced:
     """`source` is the user's function, which `fn` wraps. Only the shapes of `params` are read."""
@@ -153,11 +160,7 @@ def trace_function(fn: Callable[..., Array], source: Any, x: jax.ShapeDtypeStruc
     shapes = tree_map(shape_of, params, is_leaf=is_per_point)
     arrays, rest = eqx.partition(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
     closed = jax.make_jaxpr(lambda x, arrays: fn(x, *eqx.combine(arrays, rest)))(x, arrays)
-    jaxpr = closed.jaxpr.replace(
-        constvars=[],
-        invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars],
-        debug_info=closed.jaxpr.debug_info.with_unknown_names(),
-    )
+    jaxpr = without_constants(closed)
     return Traced(
         [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts],
         _Program(jaxpr, _key(jaxpr, source), jax.enable_x64.value),

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbap._jax.functions import without_constants
 from jaxbap._jax.reductions import LEAST_FOR_LIBRARY, is_fused
 
 try:
@@ -65,7 +66,7 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
 
     if not all(map(_is_supported, closed.eqns)):
         return jax.tree.unflatten(jax.tree.structure(like), jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
-    jaxpr, operands = closed.jaxpr, list(map(jnp.asarray, closed.consts))
+    jaxpr, operands = without_constants(closed), list(map(jnp.asarray, closed.consts))
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands]  # so that no closure keeps a tracer
 
     # XLA aborts the process if the kernel has an operand that it does not read, or that it has folded in as a
@@ -74,7 +75,7 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
     def run(given: list[Array]) -> tuple[list[Array], Array]:
         read, remaining = sum(a.ravel()[0].astype(jnp.float32) for a in given), iter(given)
         values = [next(remaining).reshape(a.shape) if a.size else jnp.zeros(a.shape, a.dtype) for a in types]
-        return jax.core.eval_jaxpr(jaxpr, values), jnp.asarray(read)
+        return jax.core.eval_jaxpr(jaxpr, [], *values), jnp.asarray(read)
 
     kernel = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")
 
