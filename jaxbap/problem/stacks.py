@@ -12,7 +12,7 @@ import numpy as np
 from jaxbap.inputs import Layout, is_per_point, is_readable
 from jaxbap.numerics import map_stacked, tree_map
 from jaxbap.problem.resolve import resolved, signature
-from jaxbap.sets.base import ConvexSet
+from jaxbap.sets.base import ConvexSet, matrices_in
 from jaxbap.sets.entrywise import Box
 from jaxbap.sets.maps import Sparse
 
@@ -38,7 +38,7 @@ class Stack(eqx.Module):
 
 def matrices_of(stacks: Sequence[Stack]) -> list[Any]:
     """By stack, the parameters that the geometry depends on."""
-    return [type(stack.set)._matrices(stack.set) for stack in stacks]  # Equinox takes 0.1 ms to bind a method
+    return [matrices_in(stack.set) for stack in stacks]
 
 
 def describe(index: int, convex_set: Any) -> str:

@@ -254,3 +254,8 @@ def check_scalar(**values: Any) -> None:
     for name, value in values.items():
         if value.shape != ():
             raise ValueError(f"{name} has shape {value.shape}, but must be a scalar, of shape ()")
+
+
+def matrices_in(convex_set: ConvexSet) -> Any:
+    """`convex_set._matrices()`, without the 0.1 ms that Equinox takes to bind a method."""
+    return type(convex_set)._matrices(convex_set)

@@ -13,7 +13,17 @@ from jax import Array
 from jaxbap._jax.functions import Traced, trace_function
 from jaxbap.inputs import Layout, as_array, as_point, is_per_point, is_traced, parameter
 from jaxbap.numerics import eps, norm, replaced, scattered
-from jaxbap.sets.base import BuiltIn, ConvexSet, Form, Nature, check_fits, finite, like, project_by_solving
+from jaxbap.sets.base import (
+    BuiltIn,
+    ConvexSet,
+    Form,
+    Nature,
+    check_fits,
+    finite,
+    like,
+    matrices_in,
+    project_by_solving,
+)
 from jaxbap.sets.linear import matrix_map
 from jaxbap.sets.maps import Function, Maps, Select, apply, as_matrix
 
@@ -34,7 +44,7 @@ class Wrapper(ConvexSet):
         return project_by_solving(self, x)
 
     def _matrices(self) -> Any:
-        return type(self.set)._matrices(self.set)
+        return matrices_in(self.set)
 
     def _valid(self) -> Array:
         return super()._valid() & self.set._valid()
@@ -109,7 +119,7 @@ class On(Wrapper):
         return inner._replace(maps=(entries, *inner.maps), dual_depth=0)
 
     def _matrices(self) -> Any:
-        return self.where, type(self.set)._matrices(self.set)
+        return self.where, matrices_in(self.set)
 
 
 class _Index(eqx.Module):
@@ -171,7 +181,7 @@ class Preimage(Wrapper):
         )
 
     def _matrices(self) -> Any:
-        return self.A, type(self.set)._matrices(self.set)
+        return self.A, matrices_in(self.set)
 
 
 def is_linear(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
