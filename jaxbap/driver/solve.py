@@ -66,7 +66,7 @@ def solve_points(request: Request, batch: Batch, target: Target) -> Result:
     first: Inputs = batch.first()
     where = setting(batch, request.structure, target)
     plan = choose(first.options.solver, where, first.problem.layout.dtype)
-    job = _Job(request, where, plan, target, measure=request.full and any(target.used.evidence[:2]))
+    job = _Job(request, where, plan, target)
     prepared = preparer(plan.method, batch, where, target, first.known)
 
     def as_task(given: Inputs) -> tuple[Task, Duals | None]:
@@ -87,7 +87,11 @@ class _Job(NamedTuple):
     where: Setting
     plan: Plan
     target: Target
-    measure: bool  # whether the violation or the lower bound is wanted
+
+    @property
+    def measure(self) -> bool:
+        """Whether the violation or the lower bound is wanted."""
+        return self.request.full and any(self.target.used.evidence[:2])
 
     def solve(self, chunk: Batch) -> Result:
         """Run the method, then the fallback on the points that stall, and report.
