@@ -5,12 +5,14 @@ and the constraint counts as inactive. But if its normal depends on those of oth
 given it a dual, and it counts as active. Wherever the projection has a derivative, this gives it.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.iterative import System
-from jaxbap.derivatives.touching import inner, on_the_most_curved
+from jaxbap.derivatives.touching import lengths, on_the_most_curved
 from jaxbap.numerics import any_in_batch, eps, nonzero, replaced, scattered
 from jaxbap.problem.block import Block, flatten
 from jaxbap.problem.problem import Duals, Role
@@ -41,10 +43,7 @@ def _aimed(block: Block, Lx: Array, z: Array, slices: int) -> Array:
 
     Each dual has an error of its own, by which two sets that touch would seem to cross.
     """
-
-    def size(values: Array) -> Array:
-        return jnp.sqrt(inner(block, values, values, slices))
-
+    size = functools.partial(lengths, block, slices=slices)
     p = block.prox(z)
     gap, y = size(Lx - p), z - p
     near = Lx + y * (_SAFETY * gap + eps(z) ** 0.4) / nonzero(size(y))

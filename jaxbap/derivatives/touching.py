@@ -21,9 +21,13 @@ _LEAST_SHARE = 1e-3  # of the curvatures, that their part in the null space must
 _MOST_ROUNDS = 32
 
 
-def inner(block: Block, a: Array, b: Array, slices: int) -> Array:
+def _inner(block: Block, a: Array, b: Array, slices: int) -> Array:
     """For each row, or for each slice of each member."""
     return a * b if block.linear else jnp.sum(a * b, tuple(range(1 + slices, a.ndim)), keepdims=True)
+
+
+def lengths(block: Block, values: Array, slices: int) -> Array:
+    return jnp.sqrt(_inner(block, values, values, slices))
 
 
 class _Contact(NamedTuple):
@@ -40,20 +44,20 @@ class _Contact(NamedTuple):
 def _contact(block: Block, z: Array, y: Array, slices: int) -> _Contact:
     def split(z: Array) -> tuple[Array, Array, Array]:
         foot = block.prox(z)
-        depth = jnp.sqrt(inner(block, z - foot, z - foot, slices))
+        depth = lengths(block, z - foot, slices)
         return foot, (z - foot) / nonzero(depth), depth
 
     (foot, normal, depth), step = split(z), eps(z) ** 0.4
     if not block.linear:  # a depth of a few roundings does not show the direction
         normal = split(foot + step * normal)[1]
-    multiplier = jnp.maximum(inner(block, y, normal, slices), 0)
+    multiplier = jnp.maximum(_inner(block, y, normal, slices), 0)
     if block.linear:
         signed = block.role is not Role.EQUALITIES and block.prox(foot - depth * normal) != foot
         return _Contact(foot, normal, depth, multiplier, jnp.zeros_like(depth), signed)
     along = block.apply(scattered(block.dimension, z.dtype))
-    along -= normal * inner(block, along, normal, slices)
-    lost = inner(block, along, along - jax.jvp(block.prox, (foot + step * normal,), (along,))[1], slices)
-    smooth = 2 * lost <= inner(block, along, along, slices)  # and not an apex
+    along -= normal * _inner(block, along, normal, slices)
+    lost = _inner(block, along, along - jax.jvp(block.prox, (foot + step * normal,), (along,))[1], slices)
+    smooth = 2 * lost <= _inner(block, along, along, slices)  # and not an apex
     return _Contact(foot, normal, depth, multiplier, smooth * lost / step, smooth)
 
 
@@ -66,7 +70,7 @@ def on_the_most_curved(system: System, z: Duals, slices: list[int], converged: A
     def climb(state: tuple[Duals, Duals, Array, Array]) -> tuple[Duals, Duals, Array, Array]:
         at, multipliers, going, rounds = state
         null = direct.inconsistency(replaced(system, z=at), gradient)
-        rates = [inner(b, w, c.normal, k) for b, w, c, k in zip(blocks, null, contacts, slices, strict=True)]
+        rates = [_inner(b, w, c.normal, k) for b, w, c, k in zip(blocks, null, contacts, slices, strict=True)]
         least = _LEAST_SHARE * jnp.abs(flatten(rates, dtype)).max()
         ratios = [
             jnp.where(c.signed & (rate < -least), m / -rate, jnp.inf)
@@ -89,8 +93,10 @@ def on_the_most_curved(system: System, z: Duals, slices: list[int], converged: A
 
     def moved(block: Block, c: _Contact, z: Array, tau: Array, multiplier: Array) -> Array:
         """One that was pushed outside, to count as active, keeps only so much depth as that takes."""
+        if block.linear:
+            return z
         depth = jnp.maximum(block.spread(tau) * multiplier, 16 * system.rounding + eps(z) ** 0.6)
         changed = (multiplier != c.multiplier) | (c.depth > 2 * depth)
-        return z if block.linear else jnp.where(changed, c.foot + depth * c.normal, z)
+        return jnp.where(changed, c.foot + depth * c.normal, z)
 
     return list(map(moved, blocks, contacts, z, system.tau, end))
