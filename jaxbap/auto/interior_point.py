@@ -87,7 +87,7 @@ class _System(NamedTuple):
     newton: Callable[[Any, list[Any]], _Variables]  # from the targets of the products to the step
     solve: Solve  # the KKT system of the rows
     expansions: list[Expansion]
-    normal: Array  # Lᵀy
+    normal: Array  # Lᵀy, without the smooth inequalities
     scalings: list[Spectral]  # of the cones
 
 
@@ -226,12 +226,12 @@ class InteriorPoint(Solver):
         values, unmet_rows, images, expansions = self._values(v.x, state.anchors, y)
         rows = [e.rows for e in expansions]
 
-        def adjoint(y: Array) -> Array:
+        def adjoint(y: Array) -> tuple[Array, Any]:
             linear, *of_smooth = self._of_smooth(y)
-            return self.conic.adjoint(linear) + sum(u @ G for u, G in zip(of_smooth, rows, strict=True))
+            return self.conic.adjoint(linear), sum(u @ G for u, G in zip(of_smooth, rows, strict=True))
 
-        normal = adjoint(y)
-        rx = problem.descent(v.x) - normal - sum(e.pull for e in expansions)
+        normal, curved = adjoint(y)
+        rx = problem.descent(v.x) - (normal + curved) - sum(e.pull for e in expansions)
         unmet = _both(values - self.compliance * v.pinned) - self.ends - self.compliance * lam[:2]
 
         def violation(by_pair: Array) -> Any:
@@ -268,7 +268,7 @@ class InteriorPoint(Solver):
         def refined(rx: Array, ry: Array) -> tuple[Array, Array]:
             """Weights of 1 / δ leave few digits in the first equation. A second solve doubles them."""
             dx, dy = solve(rx, ry)
-            more = solve(rx - times(H, dx) - adjoint(jnp.pad(dy, (n, 0))), jnp.zeros_like(ry))
+            more = solve(rx - times(H, dx) - sum(adjoint(jnp.pad(dy, (n, 0)))), jnp.zeros_like(ry))
             return dx + more[0], dy + more[1]
 
         return _System(newton, refined, expansions, normal, W)
@@ -416,10 +416,11 @@ class InteriorPoint(Solver):
         intervals, equalities, by_cone = self._parted(y)
         return self._flat(intervals * hard, equalities, by_cone)
 
-    def _tangents(self, x: Array, anchors: list[Any], y: Array) -> tuple[list[Array], Array]:
+    def _halfspaces(self, x: Array, anchors: list[Any], y: Array, ray: bool) -> tuple[list[Array], Array]:
         """The smooth blocks' duals, and the support of all."""
         linear, *shares = self._of_smooth(y)
-        found = [f.tangent(x, *part) for f, *part in zip(self.smooth, anchors, shares, strict=True)]
+        parts = zip(self.smooth, anchors, shares, strict=True)
+        found = [(f.ray if ray else f.tangent)(x, *part) for f, *part in parts]
         return [u for u, _ in found], self.conic.support(linear) + sum(support for _, support in found)
 
     def _proves_infeasible(self, problem: ScaledProblem, state: _State, normal: Array) -> Array:
@@ -427,7 +428,9 @@ class InteriorPoint(Solver):
         x, y = state.variables.x, self._hard(self._y(state.variables))
         if any(block.soft for block in problem.blocks):
             normal -= self.conic.adjoint(self._of_smooth(self._y(state.variables) - y)[0])
-        return proves_infeasible(problem, x, normal, length(y), self._tangents(x, state.anchors, y)[1])
+        duals, support = self._halfspaces(x, state.anchors, y, ray=True)
+        normal += sum(f.block.adjoint(u) for f, u in zip(self.smooth, duals, strict=True))
+        return proves_infeasible(problem, x, normal, length(y), support)
 
     def _duals(self, y: Array, of_smooth: list[Array]) -> Duals:
         pairs = zip(self.conic.duals(self._of_smooth(y)[0]), self.conic.blocks, strict=True)
@@ -441,14 +444,14 @@ class InteriorPoint(Solver):
 
     def iterate(self, problem: ScaledProblem, state: _State) -> State:
         x, y, anchors, residual, _ = state.best
-        duals, support = self._tangents(x, anchors, y)
+        duals, support = self._halfspaces(x, anchors, y, ray=False)
         for k, (f, anchor) in enumerate(zip(self.smooth, anchors, strict=True)):
             x, duals[k] = f.settled(x, anchor, duals[k])
         return State(x, self._duals(y, duals), support, residual)
 
     def ray(self, problem: ScaledProblem, state: _State) -> tuple[Duals, Array, Array]:
         y = self._hard(self._y(state.variables))
-        duals, support = self._tangents(state.variables.x, state.anchors, y)
+        duals, support = self._halfspaces(state.variables.x, state.anchors, y, ray=True)
         return self._duals(y, duals), support, state.infeasible
 
 

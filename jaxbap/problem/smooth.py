@@ -23,12 +23,12 @@ class Expansion(NamedTuple):
 
 
 class Followed(NamedTuple):
-    anchor: Any = None
+    anchor: Any
     error: Any = 0.0  # that the step's length does not show; NaN if f is not convex
 
 
 class SmoothBlock(eqx.Module):
-    """An anchor is the point at which f is linearised, if that cannot always be x."""
+    """An anchor is what the block carries from step to step, such as the point at which f is linearised."""
 
     block: Block
 
@@ -48,15 +48,19 @@ class SmoothBlock(eqx.Module):
     def multipliers(self, x: Array, anchor: Any, y: Array) -> Array:
         """Those that come nearest to giving the duals y."""
 
+    @abc.abstractmethod
     def anchored(self, x: Array, warm: bool) -> tuple[Any, Any]:
         """The first anchor, and how far it is from x."""
-        return None, 0.0
 
+    @abc.abstractmethod
     def followed(
         self, anchor: Any, expansion: Expansion, dx: Array, t: Array, multipliers: Array, new: Array
     ) -> Followed:
         """After the step t · dx, which leads to `new` multipliers."""
-        return Followed()
+
+    def ray(self, x: Array, anchor: Any, multipliers: Array) -> tuple[Array, Array]:
+        """As `tangent`, but the halfspaces that are likeliest to contradict the other sets."""
+        return self.tangent(x, anchor, multipliers)
 
     def settled(self, x: Array, anchor: Any, y: Array) -> tuple[Array, Array]:
         """The x and the duals to report, given those of `tangent`."""
@@ -70,7 +74,9 @@ def _least(level: Array) -> Any:
 class Quadrics(SmoothBlock):
     """For each member, with r² = vᵀQv and v = Lx − center: f = r − level outside, and a parabola inside.
 
-    Q's largest diagonal entry is 1, so that f is about the distance from the boundary.
+    Q's largest diagonal entry is 1, so that f is about the distance from the boundary. The anchor is the w
+    for which Qw are the duals that the steps predict. Where the sets have no common point x may swing about,
+    and the tangents there never cancel the other normals; these duals do.
     """
 
     Q: Array  # matrices, or diagonals
@@ -114,27 +120,41 @@ class Quadrics(SmoothBlock):
         v = v - self.center.reshape(v.shape)
         return (self.block.by_member(v * self.times_Q(v)) >= self.level**2) | (self.level <= _least(v))
 
-    def _at(self, x: Array) -> tuple[Array, Array, Array]:
-        """f, its gradient in Lx, and the reciprocal of its curvature."""
+    def _at(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """f, its gradient in Lx, the reciprocal of its curvature, and v."""
         v = self.block.apply(x) - self.center.reshape(self.block.shape)
         Qv = self.times_Q(v)
         squares = self.block.by_member(v * Qv)
         radius = jnp.sqrt(jnp.maximum(squares, self.level**2))
         f = radius - self.level + jnp.minimum(squares - self.level**2, 0) / (2 * self.level)
-        return f, Qv * self.block.spread(1 / radius), radius
+        return f, Qv * self.block.spread(1 / radius), radius, v
 
-    def expansion(self, x: Array, anchor: None, multipliers: Array) -> Expansion:
+    def expansion(self, x: Array, anchor: Array, multipliers: Array) -> Expansion:
         """Outside, H curves along the gradient too. That changes only the multiplier of a step."""
-        f, gradient, radius = self._at(x)
-        return Expansion(
-            f, self.block.normals(gradient), jnp.tensordot(multipliers / radius, self.hessians, 1)
-        )
+        f, gradient, radius, v = self._at(x)
+        H = jnp.tensordot(multipliers / radius, self.hessians, 1)
+        return Expansion(f, self.block.normals(gradient), H, own=(radius, v))
 
-    def tangent(self, x: Array, anchor: None, multipliers: Array) -> tuple[Array, Array]:
-        f, gradient, _ = self._at(x)
+    def anchored(self, x: Array, warm: bool) -> tuple[Array, float]:
+        return jnp.zeros(self.block.shape, x.dtype), 0.0
+
+    def followed(
+        self, anchor: Array, expansion: Expansion, dx: Array, t: Array, multipliers: Array, new: Array
+    ) -> Followed:
+        (radius, v), spread = expansion.own, self.block.spread
+        grown, turned = (new - (1 - t) * multipliers) / radius, t * multipliers / radius
+        return Followed((1 - t) * anchor + spread(grown) * v + spread(turned) * self.block.apply(dx))
+
+    def ray(self, x: Array, anchor: Array, multipliers: Array) -> tuple[Array, Array]:
+        y = self.times_Q(anchor)
+        reach = jnp.sqrt(self.block.by_member(anchor * y).clip(0))
+        return y, dot(y, self.center.reshape(y.shape)) + dot(self.level, reach)
+
+    def tangent(self, x: Array, anchor: Array, multipliers: Array) -> tuple[Array, Array]:
+        f, gradient, *_ = self._at(x)
         y = self.block.spread(multipliers) * gradient
         return y, dot(y, self.block.apply(x)) - dot(multipliers, f)
 
-    def multipliers(self, x: Array, anchor: None, y: Array) -> Array:
+    def multipliers(self, x: Array, anchor: Array, y: Array) -> Array:
         gradient = self._at(x)[1]
         return self.block.by_member(y * gradient) / nonzero(self.block.by_member(gradient**2))

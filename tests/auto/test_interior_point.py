@@ -76,6 +76,20 @@ def test_a_cone_and_a_plane_that_may_miss_it(dtype):
         assert error(solutions.x[i], exact, points[i]) <= (1e-6 if dtype == "float64" else 1e-4)
 
 
+@pytest.mark.parametrize("case", ["balls", full("ellipsoid"), full("soft")])
+def test_curved_sets_are_found_disjoint_however_far_apart(case):
+    gaps, normal = np.logspace(-3, 2, 11), np.array([0.6, 0, 0.8, 0, 0])
+    beyond = bap.Halfspace(normal, bap.PerPoint(-1 - gaps))
+    sets = {
+        "balls": [bap.Ball(), bap.Ball(0.3, bap.PerPoint(np.outer(1.3 + gaps, normal))), bap.Ball(500.0)],
+        "ellipsoid": [bap.Ellipsoid(np.eye(5) + 3 * np.ones((5, 5))), beyond, bap.Box(-900, 900)],
+        "soft": [bap.Ball(), beyond, bap.Soft(bap.Box(0, 0.1), 1.0)],
+    }[case]
+    solutions = bap.solve_batch(rng.normal(size=(11, 5)), sets)
+    assert solutions.status.tolist() == [bap.Status.INFEASIBLE] * 11
+    assert solutions.conflict.tolist() == [[True, True, False]] * 11
+
+
 @pytest.mark.full
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_goal_within_reach_and_out_of_it(dtype):
