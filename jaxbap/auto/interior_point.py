@@ -240,6 +240,7 @@ class InteriorPoint(Solver):
         reciprocal = 1 / nonzero(lam)
         w = lam[:2] / (s[:2] + (delta + self.compliance + violation(s * reciprocal)) * lam[:2])  # by side
         E = jnp.where(equal, delta + self.compliance, 1 / jnp.maximum(w[0] + w[1], 1 / INACTIVE))
+        unseen = w * jnp.maximum(1 - INACTIVE * (w[0] + w[1]), 0)  # by an E that is capped, as at a far bound
         W = list(map(cones.scaling, v.cone_s, v.cone_z))
         H = jnp.ones_like(v.x) if problem.metric.H is None else problem.metric.H
         H = functools.reduce(added, [*(e.H for e in expansions), *([1 / E[:n]] if n else [])], H)
@@ -256,7 +257,7 @@ class InteriorPoint(Solver):
                 self._flat(r, -unmet_rows, tree_map(jnp.subtract, shifts, images))[n:],
             )
             dy, dnu, dnormals = self._parted(flatten([(dx[:n] - r[:n]) / E[:n], dy], dy.dtype))
-            dlam = E * (w * _both(dy) + w[0] * w[1] * (q[0] + q[1]))
+            dlam = E * (w * _both(dy) + w[0] * w[1] * (q[0] + q[1])) + unseen * q
             dlam = dlam if self.caps is None else paired * jnp.concatenate([dlam, -dlam])
             ds = paired * (slacks - s * dlam * reciprocal - s)
             moved = self._parted(jnp.pad(self.conic.apply(dx), (0, sum(f.count for f in self.smooth))))[2]

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxbap as bap
 from benchmarks.models import error, reference
@@ -74,6 +75,17 @@ def test_a_cone_and_a_plane_that_may_miss_it(dtype):
     for i in range(2):
         exact = reference(points[i], [sets[0], bap.Hyperplane(M[2], levels[i])])
         assert error(solutions.x[i], exact, points[i]) <= (1e-6 if dtype == "float64" else 1e-4)
+
+
+def test_bounds_that_stand_for_infinity_change_nothing():
+    far, point = 10.0 ** np.arange(4, 36, 2), rng.normal(size=300)
+    rising = bap.Preimage(np.diff(np.eye(300), axis=0), bap.Box(0, bap.PerPoint(far)))
+    sets, points = [rising, bap.Box(bap.PerPoint(-far), bap.PerPoint(far))], np.tile(point, (len(far), 1))
+    assert_chosen(points, sets)
+    solutions = bap.solve_batch(points, sets)
+    assert solutions.converged.all()
+    assert solutions.steps.max() <= 50
+    np.testing.assert_allclose(solutions.x - scipy.optimize.isotonic_regression(point).x, 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("case", ["balls", full("ellipsoid"), full("soft")])
