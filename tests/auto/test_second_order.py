@@ -97,7 +97,8 @@ def test_the_gradient_in_the_point_and_in_each_points_own_parameters(name, dtype
 
     with jax.enable_x64(dtype == "float64"):
         slope = jax.jit(jax.grad(lambda t: (cotangent * bap.project_batch(*moved(t)[:2])).sum()))(0.0)
-    numeric = (by_reference(1e-5) - by_reference(-1e-5)) / 2e-5
+    step = 1e-3 if name == "quadratics" else 1e-5  # where the reference has only nine digits
+    numeric = (by_reference(step) - by_reference(-step)) / (2 * step)
     assert slope == pytest.approx(numeric, rel=1e-5 if dtype == "float64" else 2e-3)
 
 

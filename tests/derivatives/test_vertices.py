@@ -6,6 +6,7 @@ import pytest
 
 import jaxbap as bap
 from benchmarks import hard, real
+from benchmarks.models import error
 from tests.helpers import SOLVERS, full
 
 PYRAMID = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]])
@@ -53,8 +54,9 @@ def test_a_solved_sudoku_has_no_gradient(box, dtype):
         (gradients,) = pull(cotangent)
     constant = 0
     for i, exact in enumerate(map(p.exact, range(4))):
-        np.testing.assert_allclose(X[i], exact, atol=1e-4)
+        assert error(X[i], exact, p.points[i]) <= (1e-6 if dtype == "float64" else 1e-4)
         if abs(exact - exact.round()).max() < 1e-6:
+            np.testing.assert_allclose(X[i], exact, atol=1e-4)
             constant += 1
             assert np.linalg.norm(gradients[i]) <= 1e-4 * np.linalg.norm(cotangent[i])
     assert constant
