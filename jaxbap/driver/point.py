@@ -34,7 +34,7 @@ class Answer(NamedTuple):
 
 def _inputs(point: Any, init: Any, call: Call) -> Inputs:
     point, init, call = opaque((point, init, call))
-    problem = call.problem(point)
+    problem = call.problem(tree_map(call.options.solver.placed, point))
     start = None if init is None else constant(problem).from_public_duals(constant(init))
     valid = True if call.smoothing is None else (call.smoothing >= 0) & (call.smoothing < jnp.inf)
     return Inputs(problem, call.options._replace(valid=valid), start, call.known)

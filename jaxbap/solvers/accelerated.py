@@ -28,6 +28,9 @@ class Accelerated(Solver):
     def check(self, sets: int) -> None:
         self.solver.check(sets)
 
+    def placed(self, point: Array) -> Array:
+        return self.solver.placed(point)
+
     @property
     def valid(self) -> Any:
         return self.solver.valid

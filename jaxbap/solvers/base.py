@@ -83,6 +83,10 @@ class Solver(eqx.Module):
     def check(self, sets: int) -> None:
         """Raise if the options do not fit so many sets."""
 
+    def placed(self, point: Array) -> Array:
+        """On the solver's mesh. The caller's `jit` chooses its devices before it sees any step."""
+        return point
+
     @property
     def max_steps(self) -> int:
         """The default."""

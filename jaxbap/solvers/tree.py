@@ -98,6 +98,11 @@ class ProductSpace(Solver):
         weights = self.weights[owner] / np.bincount(owner)[owner].astype(problem.d.dtype)
         return weights / weights.sum()
 
+    def placed(self, point: Array) -> Array:
+        if self.mesh is None:
+            return point
+        return lax.with_sharding_constraint(point, NamedSharding(automatic(self.mesh), PartitionSpec()))
+
     def _spread(self, y: Duals) -> Duals:
         """Shard each stack's duals over the mesh. The compiler makes the sets and their work follow."""
         if self.mesh is None:
