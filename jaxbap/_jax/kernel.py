@@ -64,7 +64,8 @@ def one_kernel(fn: Callable[..., T], *arguments: Any) -> T:
     """`fn(*arguments)`, for the library's own functions and a CPU only."""
     closed, like = jax.make_jaxpr(lambda: fn(*arguments), return_shape=True)()
 
-    if not all(map(_is_supported, closed.eqns)):
+    keys = any(jnp.issubdtype(v.aval.dtype, jax.dtypes.prng_key) for v in closed.jaxpr.constvars)
+    if keys or not all(map(_is_supported, closed.eqns)):
         return jax.tree.unflatten(jax.tree.structure(like), jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
     jaxpr, operands = without_constants(closed), list(map(jnp.asarray, closed.consts))
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands]  # so that no closure keeps a tracer

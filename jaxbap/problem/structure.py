@@ -133,22 +133,19 @@ class Structure:
 
 def _shape(leaf: Any) -> Any:
     array = leaf.value if is_per_point(leaf) else leaf
-    return (
-        jax.ShapeDtypeStruct(point_shape(leaf), jax.dtypes.canonicalize_dtype(array.dtype))
-        if eqx.is_array(array)
-        else leaf
-    )
+    if not eqx.is_array(array):
+        return leaf
+    dtype: Any = jax.dtypes.canonicalize_dtype(
+        array.dtype, allow_extended_dtype=True
+    )  # such as a random key's
+    return jax.ShapeDtypeStruct(point_shape(leaf), dtype)
 
 
 def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout, barrier: bool = False) -> Structure:
     """Raises if the sets do not fit the point."""
 
-    def one_point(leaf: Any) -> Any:
-        return (
-            np.broadcast_to(np.zeros((), leaf.value.dtype), point_shape(leaf)) if is_per_point(leaf) else leaf
-        )
-
-    key = signature(tree_map(one_point, (stacks, metric), is_leaf=is_per_point)), layout, barrier
+    shaped = tree_map(_shape, (stacks, metric), is_leaf=is_per_point)
+    key = signature(shaped), layout, barrier
     known = not has_per_point(given := (matrices_of(stacks), metric)) and is_readable(given)
 
     @precise
@@ -159,9 +156,7 @@ def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout, barrier
             problem = problem.with_barrier() if barrier else problem
             return problem, problem.in_pieces().constraints
 
-        problem, pieces = eqx.filter_eval_shape(
-            build, *tree_map(_shape, (stacks, metric), is_leaf=is_per_point)
-        )
+        problem, pieces = eqx.filter_eval_shape(build, *shaped)
         return Structure(key, problem, pieces, all(map(_is_differentiable, problem.constraints)), known)
 
     structure = cached(("structure", key, known, jax.enable_x64.value), (), shapes)
@@ -212,7 +207,7 @@ def _pattern(structure: Structure, stacks: tuple[Stack, ...]) -> Pattern | None:
         def of_stage(stage: Map) -> Map:
             def leaf(like: Any) -> Any:
                 value = next(leaves, None)
-                if like.dtype.kind == "f" and not isinstance(unsliced(stage), Function):
+                if not isinstance(unsliced(stage), Function) and like.dtype.kind == "f":
                     return jax.ShapeDtypeStruct(like.shape[1:], like.dtype)
                 return value if len(c) == 1 or not is_readable(value) else np.asarray(value)[k]
 

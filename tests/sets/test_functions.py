@@ -121,6 +121,32 @@ def test_a_random_map_is_the_same_map_for_a_far_point(make_key, float32):
     np.testing.assert_allclose(x, bap.project(point, [bap.Ball(1), bap.Preimage(A, slab)]), atol=1e-4)
 
 
+def test_each_point_may_have_a_random_key_of_its_own():
+    def onto_line(x, key):
+        direction = jax.random.normal(key, x.shape, x.dtype)
+        return direction * (direction @ x) / (direction @ direction)
+
+    def loss(points, keys):
+        project = jax.vmap(lambda point, key: bap.project(point, bap.Custom(lambda x: onto_line(x, key))))
+        return jnp.sum(project(points, keys) ** 2) / 2
+
+    points, keys = rng.normal(size=(3, 4)), jax.random.split(jax.random.key(0), 3)
+    np.testing.assert_allclose(jax.grad(loss)(points, keys), jax.vmap(onto_line)(points, keys), atol=1e-9)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_random_map_beside_a_box(jit):
+    def project(point, key):
+        sketch = bap.Preimage(lambda x: jax.random.normal(key, (3, 40)) @ x, bap.Box(-0.1, 0.1))
+        return bap.project(point, [sketch, bap.Box(-1, 1)])
+
+    point, key = rng.normal(size=40), jax.random.key(0)
+    rows, limits = np.vstack([jax.random.normal(key, (3, 40)), np.eye(40)]), np.repeat([0.1, 1], [3, 40])
+    x = (jax.jit(project) if jit else project)(point, key)
+    np.testing.assert_allclose(x, by_daqp(point, rows, -limits, limits), atol=1e-6)
+
+
 @pytest.mark.full
 def test_a_monte_carlo_constraint_has_the_same_samples_for_a_far_point(float32):
     key, point = jax.random.key(0), 1e6 * rng.normal(size=4)
