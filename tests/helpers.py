@@ -25,7 +25,11 @@ def full(*values, **options):
     return pytest.param(*values, marks=pytest.mark.full, **options)
 
 
-def grid(rows, columns, quick, every=1):
+def exhaustive(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+def grid(rows, columns, quick=lambda row, column: False, every=1):
     """All pairs, each of which costs a compilation. Those for which `quick` is false need --full.
 
     That takes one in `every` of a row's pairs, in rotation, and Auto's. The rest need --exhaustive.

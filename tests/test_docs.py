@@ -33,7 +33,9 @@ def test_docstring(example):
 
 
 @pytest.mark.parametrize(
-    "page", [full(p) if p.stem == "recipes" else p for p in PAGES], ids=lambda page: page.name
+    "page",
+    [full(p) if p.stem in ("recipes", "derivatives", "solvers") else p for p in PAGES],
+    ids=lambda page: page.name,
 )
 def test_page(page, capsys):
     """The blocks of a page run in order, and print what its `text` blocks show."""

@@ -217,8 +217,9 @@ def search(optimiser, loss, w, steps, **keywords):
     return jax.lax.scan(step, (w, optimiser.init(w)), length=steps)[0]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
-    ("kind", "dtype"), [("zoom", "float32"), full("zoom", "float64"), full("backtracking", "float64")]
+    ("kind", "dtype"), [("zoom", "float32"), ("zoom", "float64"), ("backtracking", "float64")]
 )
 def test_lbfgs_reaches_the_constrained_minimum(kind, dtype):
     backtracking = optax.scale_by_backtracking_linesearch(30, store_grad=True)

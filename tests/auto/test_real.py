@@ -12,7 +12,7 @@ QUICK = {("quadruped", "float32"), ("landing", "float64")}
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype"), grid(real.PROBLEMS, ["float64", "float32"], lambda *c: c in QUICK)
+    ("name", "dtype"), grid(real.PROBLEMS, ["float64", "float32"], lambda *c: c in QUICK, every=2)
 )
 def test_a_real_problem(name, dtype):
     try:

@@ -22,6 +22,7 @@ BATCHES = [name for name in WORKLOADS if "large" not in name]
         lambda n, t: (
             t == "float32" and n in ("polytope", "dc3", "portfolio", "balls", "correlation", "soft-safety")
         ),
+        every=2,
     ),
 )
 def test_every_point_converges_to_the_reference(name, dtype):

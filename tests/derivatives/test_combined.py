@@ -49,16 +49,16 @@ def test_a_simplex_under_a_factor_covariance(x64):
 
 @pytest.mark.parametrize(
     ("dtype", "index"),
-    grid(
-        ["float32", "float64"],
-        [2, 11, 12, 16, 125, *range(28, 40)],
-        lambda t, i: t == "float32" and i in (12, 16),
-    ),
+    [
+        *grid(["float32", "float64"], [2, 11, 12, 16, 125], lambda *c: c == ("float32", 16)),
+        *grid(["float32", "float64"], range(28, 40), every=8),
+    ],
 )
 def test_a_random_mix(index, dtype):
     assert not mixes.failures(0, index, dtype)
 
 
+@pytest.mark.full
 def test_the_mixes_draw_every_kind_of_set():
     names = " & ".join(structures.structure(0, index).description.split(";")[0] for index in range(120))
     assert set(re.split(r"[()]+ & | & |[()]+", names)) >= {*kinds.SETS, *kinds.WRAPPERS}
@@ -78,6 +78,7 @@ def test_many_quadrics(metric):
     assert_slopes(3 * rng.normal(size=6), sets, W, dtype=np.float32 if metric == "float32" else np.float64)
 
 
+@pytest.mark.full
 def test_identical_balls_share_a_derivative():
     def project(radius):
         return bap.project(np.array([3.0, 4.0]), [bap.Ball(radius), *[bap.Ball(jnp.ones(()))] * 3])

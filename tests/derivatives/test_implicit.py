@@ -13,7 +13,7 @@ from benchmarks.workloads import WORKLOADS
 from tests.helpers import SOLVERS, full, grid
 
 SMALL = {"polytope": 4, "dc3": 8, "mpc": 2, "portfolio": 20, "balls": 12, "birkhoff": 4, "correlation": 5}
-QUICK = {"polytope": "shqp", "dc3": "auto", "correlation": "dykstra"}
+QUICK = {"dc3": "auto", "correlation": "dykstra"}
 
 
 def assert_derivative(make, size, solver=None, h=1e-4):
@@ -32,7 +32,7 @@ def assert_derivative(make, size, solver=None, h=1e-4):
 
 
 @pytest.mark.parametrize(
-    ("name", "solver"), grid(SMALL, SOLVERS, lambda name, solver: QUICK.get(name) == solver, every=4)
+    ("name", "solver"), grid(SMALL, SOLVERS, lambda name, solver: QUICK.get(name) == solver, every=8)
 )
 def test_workloads_in_the_point_and_every_parameter(name, solver):
     w, rng = WORKLOADS[name](seed=2, points=1, n=SMALL[name]), np.random.default_rng(9)
@@ -133,6 +133,7 @@ def test_failed_points_leave_the_other_gradients_alone():
         np.testing.assert_allclose(b, a, atol=1e-12)
 
 
+@pytest.mark.full
 def test_a_backward_solve_that_does_not_converge_gives_nan():
     """Too large for a direct solve, and with angles that float32 cannot resolve."""
     n = 6000

@@ -7,7 +7,7 @@ import pytest
 import jaxbap as bap
 from benchmarks import hard, real
 from benchmarks.models import error
-from tests.helpers import SOLVERS, full
+from tests.helpers import SOLVERS, exhaustive, full, grid
 
 PYRAMID = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]])
 FAN = [[1, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]]
@@ -21,16 +21,14 @@ CASES = {
     "ball at a corner": ([2, 2], [bap.Box(0, 1), bap.Ball(2**0.5)], 1, 0),
     "simplex": ([3, 0, 0], [bap.Simplex(), bap.Box(0, 1)], [1, 0, 0], 0),
 }
-QUICK = {("pyramid", "auto", "float64"), ("corner", "dykstra", "float64")}
 WAYS = [("auto", "float64"), ("auto", "float32"), ("dykstra", "float64"), ("simultaneous", "float64")]
 
 
 @pytest.mark.parametrize(
-    ("case", "solver", "dtype"),
-    [(c, *way) if (c, *way) in QUICK else full(c, *way) for c in CASES for way in WAYS],
+    ("case", "way"), grid(CASES, WAYS, lambda *c: c == ("pyramid", WAYS[0]), every=2), ids=str
 )
-def test_the_jacobian_does_not_depend_on_the_duals_that_were_found(case, solver, dtype):
-    point, sets, answer, diagonal = CASES[case]
+def test_the_jacobian_does_not_depend_on_the_duals_that_were_found(case, way):
+    (point, sets, answer, diagonal), (solver, dtype) = CASES[case], way
 
     def project(point):
         return (x := bap.project(point, sets, SOLVERS[solver])), x
@@ -62,9 +60,19 @@ def test_a_solved_sudoku_has_no_gradient(box, dtype):
     assert constant
 
 
-@pytest.mark.full
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize(("seed", "index"), [(0, 0), (0, 1), (0, 2), (0, 117), (0, 122), (1, 68), (2, 22)])
+@pytest.mark.parametrize(
+    ("seed", "index"),
+    [
+        exhaustive(0, 0),
+        exhaustive(0, 1),
+        full(0, 2),
+        full(0, 117),
+        exhaustive(0, 122),
+        full(1, 68),
+        full(2, 22),
+    ],
+)
 def test_random_structures_of_the_hard_families(seed, index, dtype):
     """117 and 122 have a Sublevel with more inequalities than variables.
 

@@ -61,6 +61,7 @@ def test_a_repeated_call_notices_each_change():
     assert bap.solve(point, sets, metric=weights, max_steps=0).status == bap.Status.MAX_STEPS
 
 
+@pytest.mark.full
 def test_a_program_holds_only_the_evidence_that_is_read():
     sets, point = [bap.Box(0, 1), bap.Halfspace([1, 2, 1], 1)], np.array([3.0, -2, 1])
     whole = bap.solve(point, sets, bap.Dykstra(), max_steps=1)

@@ -12,7 +12,7 @@ from benchmarks import gpu, mixes, sweep, workloads
 from benchmarks.counting import WAITS
 from benchmarks.models import error, reference
 from jaxbap._jax.batch import Batch, until_done
-from tests.helpers import assert_slopes, full
+from tests.helpers import assert_slopes, exhaustive, full
 
 rng = np.random.default_rng(0)
 BATCHES = [name for name in workloads.WORKLOADS if not name.endswith("large")]
@@ -80,14 +80,13 @@ def test_slice_of_the_sweep(family, accelerator):
     assert tally["INFEASIBLE" if family is sweep.disjoint else "CONVERGED"] >= 57
 
 
-@pytest.mark.full
-@pytest.mark.parametrize("index", range(2, 12))
+@pytest.mark.parametrize("index", [*map(full, (2, 4, 6, 7, 11)), *map(exhaustive, (3, 5, 8, 9, 10))])
 def test_a_random_mix(index, accelerator):
     assert mixes.failures(0, index, "float32") == []
 
 
 @pytest.mark.cpu_path
-@pytest.mark.parametrize("host", ["cpu", "gpu"])
+@pytest.mark.parametrize("host", [full("cpu"), "gpu"])
 def test_the_path_follows_the_device_and_not_the_host(host, monkeypatch):
     """Only an accelerator sorts.
 

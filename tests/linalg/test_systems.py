@@ -78,6 +78,7 @@ def test_sparse_with_dense_rows_and_columns(shape, points):
     check(functools.partial(ldl.factor, tables, coo.data), A, points)
 
 
+@pytest.mark.full
 def test_a_factor_past_the_limit_is_not_planned():
     A = scipy.sparse.random_array((20_000, 30_000), density=2e-4, rng=rng)
     assert band.orderings(A.row, A.col, *A.shape, indefinite=False) == []

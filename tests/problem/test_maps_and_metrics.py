@@ -21,7 +21,7 @@ SETS = [
     bap.On(np.array([5, 0, 2]), bap.Halfspace([1, 1, 1], 0.1)),
     bap.Ball(1.2),
 ]
-QUICK = {("auto", "weights"), ("dykstra", "matrix")}
+QUICK = {("auto", "weights")}
 
 
 @pytest.mark.parametrize(("solver", "metric"), grid(SOLVERS, METRICS, lambda *pair: pair in QUICK, every=3))
@@ -72,6 +72,7 @@ def test_a_large_sparse_polyhedron_is_never_dense():
     assert_right(solve(point), point, [bap.Halfspaces(unit_rows, 0.1), bap.Box(-1, 1)])
 
 
+@pytest.mark.full
 def test_sparse_formats_agree_with_dense():
     G, point = A * (abs(A) > 0.5), 2 * F[0]
     exact = reference(point, [bap.Polyhedron(G, -0.1, 0.2)])

@@ -25,9 +25,10 @@ def moments(length, dtype):
     return np.asarray(solution.x) / units, np.asarray(gradient) * units, solution.status
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("length", "dtype"),
-    [(1e-4, "float32"), full(1e-3, "float32"), full(1e3, "float32"), full(1e-5, "float64")],
+    [(1e-4, "float32"), (1e-3, "float32"), (1e3, "float32"), (1e-5, "float64")],
 )
 def test_moments_in_any_unit_of_length(length, dtype):
     x, gradient, status = moments(length, dtype)

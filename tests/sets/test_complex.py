@@ -68,9 +68,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "case", [name if name in ("l1", "affine", "on", "spectrum") else full(name) for name in CASES]
-)
+@pytest.mark.parametrize("case", [name if name in ("l1", "affine") else full(name) for name in CASES])
 def test_each_set_beside_another(case):
     convex_set, constraints = CASES[case]
     sets = [convex_set, bap.Halfspace(Z, 2)]

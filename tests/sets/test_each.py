@@ -33,7 +33,7 @@ INNER = {
     grid(
         INNER,
         ["none", "weights"],
-        lambda *c: c in (("simplex", "weights"), ("friction", "none")),
+        lambda *c: c == ("simplex", "weights"),
         every=2,
     ),
 )
@@ -42,9 +42,7 @@ def test_values_and_derivatives(case, metric):
     assert_slopes(POINT, lambda t: [INNER[case](t), bap.Hyperplane(TOTAL, 0.2)], W)
 
 
-@pytest.mark.parametrize(
-    ("case", "solver"), grid(["rows", "simplex"], SOLVERS, lambda *c: c == ("rows", "shqp"), every=2)
-)
+@pytest.mark.parametrize(("case", "solver"), grid(["rows", "simplex"], SOLVERS, every=2))
 def test_every_solver_with_duals_and_a_warm_start(case, solver):
     sets = [INNER[case](0.0), bap.Ball(1.2)]
     solution = bap.solve(POINT, sets, SOLVERS[solver])

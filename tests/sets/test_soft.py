@@ -9,7 +9,7 @@ import scipy.sparse
 import jaxbap as bap
 from benchmarks import formulas, workloads
 from benchmarks.models import error, reference
-from tests.helpers import SOLVERS, assert_right, assert_slopes, full, grid
+from tests.helpers import SOLVERS, assert_right, assert_slopes, grid
 
 rng = np.random.default_rng(0)
 POINT, A = np.array([1.5, -2, 0.3, 0.9, -0.4, 0.6]), rng.normal(size=(5, 6))
@@ -37,7 +37,7 @@ CASES = {
     grid(
         CASES,
         SOLVERS,
-        lambda c, s: (c, s) in (("rows", "two-level"), ("ball", "extended"), ("squared rows", "shqp")),
+        lambda c, s: (c, s) in (("ball", "extended"), ("squared rows", "shqp")),
         every=4,
     ),
 )
@@ -52,11 +52,11 @@ def test_every_solver_matches_cvxpy(case, solver):
     assert solution.lower_bound <= np.linalg.norm(reference(POINT, [*hard, bap.Box(-9, 9)]) - POINT) + 1e-8
 
 
-QUICK = ("rows", "none"), ("ball", "weights"), ("squared rows", "matrix")
+QUICK = ("rows", "none"), ("squared rows", "matrix")
 
 
 @pytest.mark.parametrize(
-    ("case", "metric"), grid(CASES, ["none", "weights", "matrix", "float32"], lambda *c: c in QUICK, every=2)
+    ("case", "metric"), grid(CASES, ["none", "weights", "matrix", "float32"], lambda *c: c in QUICK, every=4)
 )
 def test_derivatives_in_the_point_the_set_and_the_weight(case, metric):
     F = rng.normal(size=(6, 6))
@@ -64,6 +64,7 @@ def test_derivatives_in_the_point_the_set_and_the_weight(case, metric):
     assert_slopes(POINT, CASES[case], W, dtype=np.float32 if metric == "float32" else np.float64)
 
 
+@pytest.mark.full
 def test_past_the_dual_a_weight_gives_the_hard_answer():
     sets = [bap.Halfspaces(A, -0.2), bap.Ball(1.5)]
     hard = bap.solve(POINT, sets)
@@ -94,7 +95,8 @@ def test_a_safety_filter_whose_rows_contradict_each_other(dtype, n):
         )
 
 
-@pytest.mark.parametrize("form", ["sparse", full("function")])
+@pytest.mark.full
+@pytest.mark.parametrize("form", ["sparse", "function"])
 def test_a_signal_under_total_variation_as_a_penalty(form):
     n = 2000 if form == "sparse" else 200
     signal = np.repeat(rng.normal(size=5), n // 5) + 0.3 * rng.normal(size=n)
@@ -106,6 +108,7 @@ def test_a_signal_under_total_variation_as_a_penalty(form):
     assert error(bap.project(signal, bap.Soft(bap.Preimage(D, bap.Box(0, 0)), 8.0)), x.value, signal) <= 1e-6
 
 
+@pytest.mark.full
 def test_only_hard_sets_contradict_each_other():
     soft = bap.Soft(bap.Halfspaces([[0, 0], [1, 0]], [-1, -9]), 5.0)
     solutions = bap.solve_batch(

@@ -47,7 +47,7 @@ POINT = np.array([1.5, -2, 0.3, 0.9, -0.4, 0.6])
 
 
 @pytest.mark.parametrize(
-    ("case", "solver"), grid(CASES, SOLVERS, lambda c, s: (c, s) == ("log-sum-exp", "shqp"), every=4)
+    ("case", "solver"), grid(CASES, SOLVERS, lambda c, s: (c, s) == ("log-sum-exp", "auto"), every=8)
 )
 def test_every_solver_matches_cvxpy(case, solver):
     sets = CASES[case](0.0)
@@ -56,9 +56,10 @@ def test_every_solver_matches_cvxpy(case, solver):
     assert 0.999 <= solution.lower_bound / np.linalg.norm(solution.x - POINT) <= 1 + 1e-6
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("case", "metric"),
-    grid(CASES, ["none", "weights", "matrix"], lambda c, m: (c, m) == ("log-sum-exp", "weights"), every=2),
+    grid(CASES, ["none", "weights", "matrix"], every=3),
 )
 def test_values_and_derivatives_under_a_metric(case, metric):
     F = rng.normal(size=(6, 6))
@@ -91,6 +92,7 @@ def test_its_own_projection_at_any_distance_and_on_the_domains_edge(dtype):
             assert error(x, reference(d, [convex_set]), d) <= TOLERANCE[dtype]
 
 
+@pytest.mark.full
 def test_a_point_inside_stays_even_at_zero():
     points = np.array([[0.0, 0], [0.1, -0.2]])
     solutions = bap.solve_batch(

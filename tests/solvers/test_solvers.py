@@ -47,10 +47,8 @@ PROBLEMS = {
 QUICK = {
     "auto": "matrix",
     "dykstra": "polyhedral",
-    "extended": "polyhedral",
     "shqp": "matrix",
     "simultaneous": "polyhedral",
-    "two-level": "polyhedral",
     "apg": "matrix",
     "anderson": "polyhedral",
     "momentum": "curved",
@@ -59,7 +57,7 @@ QUICK = {
 
 
 @pytest.mark.parametrize(
-    ("name", "problem"), grid(SOLVERS | OPTIONS, PROBLEMS, lambda name, p: QUICK.get(name) == p, every=2)
+    ("name", "problem"), grid(SOLVERS | OPTIONS, PROBLEMS, lambda name, p: QUICK.get(name) == p, every=3)
 )
 def test_from_any_start_the_answer_is_right_and_disjoint_sets_are_found_out(name, problem):
     solver, make, rng = (SOLVERS | OPTIONS)[name], PROBLEMS[problem], np.random.default_rng(7)
@@ -83,8 +81,9 @@ def test_from_any_start_the_answer_is_right_and_disjoint_sets_are_found_out(name
     assert solutions.conflict[3].sum() >= 2
 
 
-@pytest.mark.parametrize("name", [n if n in ("auto", "dykstra") else full(n) for n in SOLVERS])
-@pytest.mark.parametrize("dtype", [np.float64, full(np.float32)])
+@pytest.mark.parametrize(
+    ("name", "dtype"), grid(SOLVERS, [np.float64, np.float32], lambda *c: c == ("auto", np.float64), every=2)
+)
 def test_slow_progress_is_not_convergence(name, dtype):
     """Thin wedges, nearly tangent discs, and discs that touch."""
     angles = np.repeat([1e-1, 1e-2, 1e-3, 1e-4], 2)
