@@ -216,7 +216,8 @@ def _active_set(s: Setting) -> Iterator[Method]:
     slack = m * any(c.form.penalty is not None and c.form.penalty.squared for c in t.pieces)
     in_span = not bounds and not slack and 0 < 2 * m < n and n > 32
     order = m if in_span else n + slack
-    if not t.polyhedral or not dense.fits(m, n) or order > dense.MOST_ORDER:
+    at_hand = 2 * sum(map(t.map_entries, t.pieces)) >= m * n  # the rows are dense already
+    if not t.polyhedral or not (at_hand or dense.fits(m, n)) or order > dense.MOST_ORDER:
         return
     # Half of the inequalities end up active, as far as there is room, and some are dropped on the way.
     pivots = 1 + equalities + 0.7 * min(n + slack, m + bounds - equalities)

@@ -135,9 +135,7 @@ def _shape(leaf: Any) -> Any:
     array = leaf.value if is_per_point(leaf) else leaf
     if not eqx.is_array(array):
         return leaf
-    dtype: Any = jax.dtypes.canonicalize_dtype(
-        array.dtype, allow_extended_dtype=True
-    )  # such as a random key's
+    dtype: Any = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)  # a random key's
     return jax.ShapeDtypeStruct(point_shape(leaf), dtype)
 
 

@@ -78,6 +78,15 @@ def test_the_method_for_each_structure(case):
     assert explanation.fallback is None if fallback is None else explanation.fallback.startswith(fallback)
 
 
+@pytest.mark.cpu_path
+@pytest.mark.parametrize("shape", [(19, 10**7), (10**7, 19)])
+def test_rows_that_are_given_dense_get_pivots_at_any_size(shape):
+    def check(A, point):
+        assert bap.explain(point, bap.Halfspaces(A, 1)).method.startswith("active set")
+
+    jax.eval_shape(check, jax.ShapeDtypeStruct(shape, float), jax.ShapeDtypeStruct(shape[1:], float))
+
+
 def test_an_accelerator_gets_a_band_in_place_of_a_table_of_scalars(accelerator):
     explanation = bap.explain(np.ones(5000), bap.Halfspaces(chain(5000), 0), batch_size=64)
     assert "interior point, banded" in (explanation.method, explanation.fallback)
