@@ -119,6 +119,15 @@ def point_shape(value: Any) -> tuple[int, ...]:
     return value.value.shape[1:] if is_per_point(value) else value.shape
 
 
+def point_type(leaf: Any) -> Any:
+    """The shape and dtype that one point sees of an array, which may hold random keys. Other leaves stay."""
+    array = leaf.value if is_per_point(leaf) else leaf
+    if not eqx.is_array(array):
+        return leaf
+    dtype: Any = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(point_shape(leaf), dtype)
+
+
 def as_point(point: Any, name: str) -> Any:
     """A pytree of floating arrays, in which a (nested) list of numbers counts as one array."""
 

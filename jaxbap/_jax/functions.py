@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, Literal
 
 from jaxbap._jax import widening
 from jaxbap._jax.separable import has_diagonal_hessian
-from jaxbap.inputs import is_per_point, point_shape
+from jaxbap.inputs import is_per_point, point_type
 from jaxbap.numerics import as_pairs, from_pairs, precise, tree_map
 
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve", "ffi_call"}
@@ -149,13 +149,11 @@ def trace_function(fn: Callable[..., Array], source: Any, x: jax.ShapeDtypeStruc
     """`source` is the user's function, which `fn` wraps. Only the shapes of `params` are read."""
 
     def shape_of(leaf: Any) -> Any:
-        array = leaf.value if is_per_point(leaf) else leaf
-        if not eqx.is_array(array):
-            return leaf
-        dtype: Any = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-        if eqx.is_inexact_array(array):
-            dtype = np.result_type(x.dtype, np.complex64) if dtype.kind == "c" else np.finfo(x.dtype).dtype
-        return jax.ShapeDtypeStruct(point_shape(leaf), dtype)
+        like = point_type(leaf)
+        if not isinstance(like, jax.ShapeDtypeStruct) or not jnp.issubdtype(like.dtype, jnp.inexact):
+            return like
+        dtype = np.result_type(x.dtype, np.complex64) if like.dtype.kind == "c" else np.finfo(x.dtype).dtype
+        return like.update(dtype=dtype)
 
     shapes = tree_map(shape_of, params, is_leaf=is_per_point)
     arrays, rest = eqx.partition(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))

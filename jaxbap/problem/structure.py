@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxbap.cache import cached
-from jaxbap.inputs import Layout, has_per_point, is_per_point, is_readable, point_shape
+from jaxbap.inputs import Layout, has_per_point, is_per_point, is_readable, point_type
 from jaxbap.linalg import dense
 from jaxbap.numerics import precise, replaced, tree_map
 from jaxbap.problem.pattern import Pattern, Terms, Unknown, in_row_order
@@ -131,18 +131,10 @@ class Structure:
         )
 
 
-def _shape(leaf: Any) -> Any:
-    array = leaf.value if is_per_point(leaf) else leaf
-    if not eqx.is_array(array):
-        return leaf
-    dtype: Any = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)  # a random key's
-    return jax.ShapeDtypeStruct(point_shape(leaf), dtype)
-
-
 def structure_of(stacks: tuple[Stack, ...], metric: Any, layout: Layout, barrier: bool = False) -> Structure:
     """Raises if the sets do not fit the point."""
 
-    shaped = tree_map(_shape, (stacks, metric), is_leaf=is_per_point)
+    shaped = tree_map(point_type, (stacks, metric), is_leaf=is_per_point)
     key = signature(shaped), layout, barrier
     known = not has_per_point(given := (matrices_of(stacks), metric)) and is_readable(given)
 
