@@ -72,7 +72,6 @@ def test_each_point_gets_its_own_status(name, dtype):
     assert solutions.conflict[3, -1]
 
 
-@pytest.mark.full
 @pytest.mark.parametrize(("name", "dtype"), grid(CASES, ["float32", "float64"], every=2))
 def test_the_gradient_in_the_point_and_in_each_points_own_parameters(name, dtype):
     w, rng = WORKLOADS[name](seed=3, points=3, n=CASES[name][0]), np.random.default_rng(1)

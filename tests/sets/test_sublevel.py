@@ -56,11 +56,7 @@ def test_every_solver_matches_cvxpy(case, solver):
     assert 0.999 <= solution.lower_bound / np.linalg.norm(solution.x - POINT) <= 1 + 1e-6
 
 
-@pytest.mark.full
-@pytest.mark.parametrize(
-    ("case", "metric"),
-    grid(CASES, ["none", "weights", "matrix"], every=3),
-)
+@pytest.mark.parametrize(("case", "metric"), grid(CASES, ["none", "weights", "matrix"], every=3))
 def test_values_and_derivatives_under_a_metric(case, metric):
     F = rng.normal(size=(6, 6))
     W = {"none": None, "weights": rng.uniform(0.1, 3, 6), "matrix": F @ F.T + np.eye(6)}[metric]
