@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbap.numerics import eps, nonzero
+from jaxbap.numerics import eps, nonzero, sums
 from jaxbap.problem.conic import Spectral
 
 
@@ -34,17 +34,6 @@ def inverse(v: Array) -> Array:
     return joined(-v[:, :-1], v[:, -1]) / determinant(v)[:, None]
 
 
-def product(a: Array, b: Array) -> Array:
-    """Jordan's, whose identity is (0, 1)."""
-    return joined(a[:, -1:] * b[:, :-1] + b[:, -1:] * a[:, :-1], jnp.sum(a * b, 1))
-
-
-def quotient(b: Array, a: Array, determinants: Array) -> Array:
-    """The v with `product(a, v)` = b, given the determinants of a."""
-    t = (a[:, -1] * b[:, -1] - _inner(a, b)) / determinants
-    return joined((b[:, :-1] - t[:, None] * a[:, :-1]) / a[:, -1:], t)
-
-
 def scaling(s: Array, z: Array) -> Spectral:
     """Nesterov and Todd's: the W with W z = W⁻¹ s."""
     a, b = jnp.sqrt(determinant(s)), jnp.sqrt(determinant(z))
@@ -55,16 +44,19 @@ def scaling(s: Array, z: Array) -> Spectral:
     return Spectral(w / nonzero(size)[:, None], eta / omega, eta * omega, eta)
 
 
-def closing_rate(v: Array, step: Array) -> Array:
-    """The reciprocal of the longest multiple of the step that keeps v in its cones."""
-    root = jnp.sqrt(determinant(v))[:, None]
-    v, step = v / root, step / root
-    along = v[:, -1] * step[:, -1] - _inner(v, step)
-    across = step[:, :-1] - ((along + step[:, -1]) / (v[:, -1] + 1))[:, None] * v[:, :-1]
-    return jnp.max(jnp.sqrt(jnp.sum(across**2, 1)) - along, initial=0)
+def closing_rates(v: Array, step: Array) -> Array:
+    """For each cone, the reciprocal of the longest multiple of the step that keeps v in it."""
+    root = jnp.sqrt(determinant(v))
+    along = (v[:, -1] * step[:, -1] - _inner(v, step)) / root
+    across = step - ((along + step[:, -1]) / (v[:, -1] + root))[:, None] * v
+    return (jnp.sqrt(_inner(across, across)) - along) / root
 
 
 def second_order(W: Spectral, s: Array, z: Array, ds: Array, dz: Array) -> Array:
     """What the product of a step's two parts adds to s + W²z."""
-    scaled = product(W.mapped(jnp.reciprocal) @ ds, W @ dz)
-    return W @ quotient(scaled, W @ z, jnp.sqrt(determinant(s) * determinant(z)))
+    p, q, lam = W.mapped(jnp.reciprocal) @ ds, W @ dz, W @ z
+    # The v with λ ∘ v = p ∘ q, where ∘ is Jordan's product: (a, α) ∘ (b, β) = (αb + βa, ⟨a, b⟩ + αβ).
+    u = p[:, -1:] * q[:, :-1] + q[:, -1:] * p[:, :-1]
+    pq, along = sums(p[:, :-1] * q[:, :-1], lam[:, :-1] * u, axes=(1,))
+    t = (lam[:, -1] * (pq + p[:, -1] * q[:, -1]) - along) / jnp.sqrt(determinant(s) * determinant(z))
+    return W @ joined((u - t[:, None] * lam[:, :-1]) / lam[:, -1:], t)

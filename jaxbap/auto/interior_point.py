@@ -275,10 +275,10 @@ class InteriorPoint(Solver):
         return _System(newton, refined, expansions, normal, W)
 
     def _longest(self, v: _Variables, step: _Variables) -> Array:
-        rates = jnp.maximum(-step.s / v.s, -step.multipliers / nonzero(v.multipliers)).max(initial=eps(v.x))
-        return 1 / functools.reduce(
-            jnp.maximum, map(cones.closing_rate, v.cone_s + v.cone_z, step.cone_s + step.cone_z), rates
-        )
+        """The multiple of the step that reaches the boundary. NaN unless the step is finite."""
+        rates = list(map(cones.closing_rates, v.cone_s + v.cone_z, step.cone_s + step.cone_z))
+        rates += [jnp.maximum(-step.s / v.s, -step.multipliers / nonzero(v.multipliers)), 0 * step.x]
+        return 1 / flatten(rates, v.x.dtype).max(initial=eps(v.x))
 
     def _followed(
         self, state: _State, expansions: list[Expansion], step: _Variables, t: Array
@@ -328,7 +328,8 @@ class InteriorPoint(Solver):
     def _corrected(self, v: _Variables, system: _System, predictor: _Variables, distance: Array) -> _Move:
         """A step towards the central path. Each correction takes away the products of the step before."""
         gap, longest = v.gap, self._longest(v, predictor)
-        centring = jnp.minimum(v.plus(jnp.minimum(longest, 1), predictor).gap / nonzero(gap), 1) ** 3
+        t = jnp.minimum(longest, 1)  # to first order, the predictor closes this share of the gap
+        centring = jnp.minimum(1 - t + t**2 * predictor.gap / nonzero(gap), 1) ** 3
         # The gap must not close faster than x settles, as it could where δ or curvature slows x down.
         centring = jnp.maximum(centring, jnp.minimum(0.01 * distance**2 / nonzero(gap), 0.5))
         count = self.paired.sum() + sum(map(len, v.cone_s))
@@ -369,7 +370,7 @@ class InteriorPoint(Solver):
         best = select(better, answer, state.best)
         best = best._replace(residual=jnp.where(jnp.isnan(astray) & (best.error > 0), jnp.nan, best.residual))
         infeasible = self._proves_infeasible(problem, state, system.normal)
-        sound = jnp.isfinite(length(new.x)) & ~infeasible  # through t, x takes any NaN of the step
+        sound = jnp.isfinite(t) & ~infeasible
         age = jnp.where(better | (best.error > eps(t) ** 0.25), 0, state.age + 1)
         return _State(
             *select(sound, (new, anchors), state[:2]),
@@ -457,4 +458,4 @@ class InteriorPoint(Solver):
 
 
 def _both(values: Array) -> Array:
-    return jnp.stack([-values, values])
+    return np.array([[-1], [1]], values.dtype) * values

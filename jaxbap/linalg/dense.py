@@ -67,6 +67,6 @@ def by_variables(A: Array, H: Array, gram: Array, weighted: Callable[[Array], Ar
     def solve(rx: Array, ry: Array) -> tuple[Array, Array]:
         pull = weighted(ry)  # once, so that its rounding cancels in the first equation
         dx = inverse(rx + pull @ A)
-        return dx, weighted(A @ dx) - pull
+        return dx, weighted(jnp.inner(dx, A)) - pull
 
     return solve

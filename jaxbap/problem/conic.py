@@ -137,7 +137,7 @@ class Conic(eqx.Module):
     def rows(self, x: Array) -> Array:
         """Ax. Sparse rows keep their sets' own maps, which are mostly quicker than a gather."""
         if self.factor.pattern is None:
-            return self.values @ x
+            return jnp.inner(x, self.values)  # with x first, a batch stays on the leading axis
         return flatten([self.blocks[k].apply(x) for k in in_row_order(self.blocks)], x.dtype)
 
     def combined(self, y: Array) -> Array:
@@ -201,9 +201,9 @@ class Conic(eqx.Module):
 
     def support(self, flat: Array) -> Array:
         """Σ δ*(yᵢ, Cᵢ), with the conjugates of soft rows' costs."""
-        (lower, upper), stiffness = self.intervals(), self.penalties(squared=True)
-        y, cones = flat[: len(lower)], flat[len(lower) :]
-        total = box_support(y, lower, upper) - dot(cones, flatten(self.cone_offsets(), flat.dtype))
+        ends, stiffness, offsets = self.intervals(), self.penalties(squared=True), self.cone_offsets()
+        total = box_support(flat, *(flatten([end, *(-u for u in offsets)], flat.dtype) for end in ends))
+        y = flat[: len(ends[0])]
         return total if stiffness is None else total + jnp.sum(jnp.where(y != 0, y**2 / (2 * stiffness), 0))
 
     def kkt(
