@@ -47,6 +47,11 @@ def is_direct(problem: ScaledProblem, solver: Solver, residual: Array) -> Array:
     return bool(problem.is_one_projection and not spectral and solver.overwritten(problem)) & (residual == 0)
 
 
+def most_residual(problem: ScaledProblem, now: Residuals, steps: Array) -> Array:
+    """That can pass the test after so many steps."""
+    return problem.scales(now.moved)[1] / jnp.maximum(steps / _STEPS_A_CONDITION, _LEAST_CONDITION)
+
+
 def has_converged(
     problem: ScaledProblem,
     solver: Solver,
