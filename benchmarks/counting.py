@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
+from jax.interpreters import partial_eval
 
 from jaxbap._jax.deferred import evaluate
 from jaxbap._jax.platforms import Target
@@ -163,6 +165,18 @@ class Replay:
 
         with jax.enable_x64(True):
             return self.run(jax.make_jaxpr(solve)(*inputs), inputs, counts, path)
+
+
+def flattened(fn: Callable[..., Any], arguments: Any) -> Any:
+    """The program of `fn` with its solves written out, and without what a compiler would drop as unused."""
+
+    def pruned(program: Any) -> Any:
+        jaxpr = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)[0]
+        return ClosedJaxpr(jaxpr, program.consts)
+
+    program = pruned(jax.make_jaxpr(fn)(arguments))
+    with jax.enable_x64(True):
+        return pruned(jax.make_jaxpr(lambda given: Replay().run(program, given, None)[0])(arguments))
 
 
 def _added(counts: Any, slot: int, amount: float = 1) -> Any:

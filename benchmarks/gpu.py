@@ -14,7 +14,7 @@ from jax.experimental import topologies
 
 import jaxbap as bap
 from benchmarks import real
-from benchmarks.counting import ARITHMETIC, SLOTS, WAITS, Replay, launches
+from benchmarks.counting import ARITHMETIC, SLOTS, WAITS, Replay, flattened, launches
 from benchmarks.solvers import PAPER_SOLVERS
 from benchmarks.timing import figure, row, table
 from benchmarks.workloads import WORKLOADS, Workload, balls, portfolio
@@ -96,7 +96,7 @@ def counted(w: Batch, dtype: str, gradient: bool) -> tuple[Any, np.ndarray, Call
     """The results and counters of a CPU's run, the program with its loops numbered, and its arguments."""
     call, arguments = _call(w, dtype, gradient)
     with jax.enable_x64(dtype == "float64"):
-        program, replay = jax.make_jaxpr(call)(arguments), Replay()
+        program, replay = flattened(call, arguments), Replay()
     run = jax.jit(lambda *given: replay.run(program, *given), compiler_options=QUICK_COMPILATION)
     results, counts = run(arguments, jnp.zeros(SLOTS))
     return results, np.asarray(counts), lambda arguments: replay.run(program, arguments, None)[0], arguments
