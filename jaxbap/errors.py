@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -30,49 +30,35 @@ class ProjectionError(RuntimeError):
     """`project` could not show that its answer is right."""
 
 
-class _Failure(NamedTuple):
-    """How many of so many points failed, and the first that did."""
-
-    failed: Any
-    points: Any
-    first: Any
-    status: Any
-    steps: Any
-    conflict: Any
-
-
-def _merged(each: _Failure) -> _Failure:
+def _merged(each: Array) -> Array:
     """One summary from those along a leading axis.
 
     On shards this is two reductions, the second after the first: independent ones can deadlock on CPUs.
     """
-    index = jnp.arange(size := each.failed.shape[0])
-    chosen = index == jnp.min(jnp.where(each.failed > 0, index, size))
-    first = jnp.column_stack([index * each.points + each.first, each.status, each.steps, each.conflict])
-    total = jnp.column_stack([each.failed, each.points, first * chosen[:, None]]).sum(0)
-    return _Failure(*total[:5], total[5:])  # type: ignore[call-arg]
+    index, column = jnp.arange(size := len(each))[:, None], jnp.arange(each.shape[1])
+    chosen = index == jnp.min(jnp.where(each[:, :1] > 0, index, size))
+    return jnp.where(chosen | (column < 2), each + (column == 2) * index * each[:, 1:2], 0).sum(0)
 
 
 @jax.custom_batching.custom_vmap
-def _across_vmaps(failure: _Failure) -> _Failure:
-    return failure
+def _across_vmaps(summary: Array) -> Array:
+    return summary
 
 
 @_across_vmaps.def_vmap
 @precise
-def _(size: int, batched: Any, failure: _Failure) -> tuple[_Failure, _Failure]:
-    each = tree_map(lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *a.shape)), failure, batched[0])
-    return _across_vmaps(_merged(each)), tree_map(lambda _: False, failure)
+def _(size: int, batched: Any, each: Array) -> tuple[Array, bool]:
+    return _across_vmaps(_merged(each)), False
 
 
 @jax.jit
-def _summary(status: Array, steps: Array, conflict: Array) -> _Failure:
-    def summarise(status: Array, steps: Array, conflict: Array) -> _Failure:
-        failed, ones = (status != Status.CONVERGED).astype(int), jnp.ones(status.shape, int)
-        failure = _Failure(
-            failed, ones, 0 * ones, status.astype(int), steps.astype(int), conflict.astype(int)
-        )
-        return _across_vmaps(_merged(failure) if status.ndim else failure)
+def _summary(status: Array, steps: Array, conflict: Array) -> Array:
+    """How many points failed, of how many, and of the first its index, status, steps and conflict."""
+
+    def summarise(status: Array, steps: Array, conflict: Array) -> Array:
+        parts = status != Status.CONVERGED, jnp.ones_like(status), jnp.zeros_like(status), status, steps
+        each = jnp.concatenate([*(part[..., None] for part in parts), conflict], -1, dtype=int)
+        return _across_vmaps(_merged(each) if status.ndim else each)
 
     return with_automatic_axes(summarise, status, steps, conflict)
 
@@ -101,12 +87,13 @@ def _why_not_converged(unattainable: bool, steps: int, call: Call | None) -> str
     return text
 
 
-def _explain(failure: _Failure, sets: Sequence[Any], call: Call | None) -> str:
+def _explain(summary: Array, sets: Sequence[Any], call: Call | None) -> str:
+    failed, points, first, status, steps, *conflict = np.asarray(summary).tolist()
     names = [describe(*entry) for entry in enumerate(sets)]
     formulas = [name for name, s in zip(names, sets, strict=True) if isinstance(layers(s)[-1], Sublevel)]
-    cause = Status.MAX_STEPS if failure.status == UNATTAINABLE else Status(int(failure.status))
+    cause = Status.MAX_STEPS if status == UNATTAINABLE else Status(status)
     if cause is Status.INFEASIBLE:
-        named = [names[i] for i in np.flatnonzero(failure.conflict)]
+        named = [names[i] for i in np.flatnonzero(conflict)]
         listed = ", ".join(named[:10]) + (f" and {len(named) - 10} more" if len(named) > 10 else "")
         text = f"the intersection is empty: the constraints of {listed} contradict each other."
         text += " Relax or remove one."
@@ -122,9 +109,9 @@ def _explain(failure: _Failure, sets: Sequence[Any], call: Call | None) -> str:
                 "is not finite at its start, which it needs if its domain is not the whole space."
             )
     else:
-        text = _why_not_converged(failure.status == UNATTAINABLE, failure.steps, call)
-    where = f"{failure.failed} of {failure.points} points failed. Point {failure.first} is "
-    where = where if failure.points > 1 else ""
+        text = _why_not_converged(status == UNATTAINABLE, steps, call)
+    where = f"{failed} of {points} points failed. Point {first} is "
+    where = where if points > 1 else ""
     return f"{where}{cause.name}: {text} To get a status in place of this error, use solve or throw=False."
 
 
@@ -141,22 +128,22 @@ def checked(answer: Answer | Solution, sets: Sequence[Any], call: Call | None = 
     # The callback outlives any trace, so it keeps no value of one.
     sets, call = tree_map(lambda _: None, (tuple(sets), call))
 
-    def fail(failure: _Failure) -> NoReturn:
-        raise ProjectionError(_explain(tree_map(np.asarray, failure), sets, call))
+    def fail(summary: Array) -> NoReturn:
+        raise ProjectionError(_explain(summary, sets, call))
 
-    failure = _summary(status, steps, conflict)
-    if not is_traced(failure):  # the summary is whole in every process, so all of them raise
-        return fail(failure) if failure.failed else x
+    summary = _summary(status, steps, conflict)
+    if not is_traced(summary):  # the summary is whole in every process, so all of them raise
+        return fail(summary) if summary[0] else x
 
-    def check(failure: _Failure) -> Array:
+    def check(summary: Array) -> Array:
         if (mode := os.environ.get("EQX_ON_ERROR", "raise")) != "raise":
             message = "A projection failed. solve gives its status."
-            return eqx.error_if(jnp.ones((), np.float32), failure.failed > 0, message, on_error=mode)  # type: ignore[arg-type]
+            return eqx.error_if(jnp.ones((), np.float32), summary[0] > 0, message, on_error=mode)  # type: ignore[arg-type]
         result = jax.ShapeDtypeStruct((), bool)
         return lax.cond(
-            failure.failed > 0, lambda: jax.pure_callback(fail, result, failure), lambda: jnp.array(True)
+            summary[0] > 0, lambda: jax.pure_callback(fail, result, summary), lambda: jnp.array(True)
         )
 
     # Both x and its gradient depend on the check, so that the compiler keeps it.
-    passed = with_automatic_axes(check, failure)
+    passed = with_automatic_axes(check, summary)
     return tree_map(lambda leaf: leaf * passed.astype(leaf.dtype), x)
