@@ -201,7 +201,9 @@ def planned(call: Call, points: Any, data: Any) -> Call:
         with jax.enable_x64(True):
             return at_once(_scaling, preparation, *unseen((stacks, call.metric)), call.layout, pack)
 
-    worthwhile = (plan.method for plan in plans if entries >= _LEAST_PREPARED or not plan.method.factor)
+    worthwhile = [plan.method for plan in plans]
+    if entries < _LEAST_PREPARED:  # then only for a first-order method, and not for a vmap that may not come
+        worthwhile = [m for m in worthwhile[:1] if not m.factor]
     preparations = tuple(
         dict.fromkeys(Preparation.of(m, call.structure.problem, np.float64) for m in worthwhile)
     )
