@@ -117,11 +117,6 @@ class Traced(eqx.Module):
         return [i >= len(self.constants) for i in range(len(self.program.jaxpr.invars))]
 
     @property
-    def widens(self) -> bool:
-        """Whether a float64 x gets all its digits: no callback, for instance, rounds it on the way."""
-        return widening.can_widen(self.program.jaxpr, self._variable)
-
-    @property
     def factorises(self) -> bool:
         """Whether it may call LAPACK, or code that JAX cannot see."""
         return any(p in _FACTORISATIONS or p.endswith("_callback") for p in _primitives(self.program.jaxpr))

@@ -118,21 +118,6 @@ def _flow(eqn: JaxprEqn, given: list[bool]) -> tuple[list[list[bool]], list[bool
     return [[True] * len(opened(program).invars) for program in inner], [True] * len(eqn.outvars)
 
 
-def can_widen(program: Any, inputs: Flags) -> bool:
-    """Whether all floating-point work that depends on `inputs` can be done in float64."""
-    dependent = _dependent(opened(program), inputs)
-
-    def passes(eqn: JaxprEqn) -> bool:
-        if not any(given := _flags(eqn.invars, dependent)) or not eqn.outvars:
-            return True
-        if _can_widen(eqn):
-            return all(map(can_widen, inner_programs(eqn.params), _flow(eqn, given)[0]))
-        avals = _avals([*eqn.invars, *eqn.outvars])
-        return not any(_is_kind(a, jnp.inexact) and a.dtype != _wide(a.dtype) for a in avals)
-
-    return all(map(passes, opened(program).eqns))
-
-
 def _bind(eqn: JaxprEqn, values: Iterable[Any], params: Any) -> list[Any]:
     with eqn.ctx.manager:
         results = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(params))

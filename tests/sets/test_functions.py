@@ -75,7 +75,7 @@ def test_a_widened_program_has_the_values_and_derivatives_of_float64(name):
         )(X)
 
     traced = traced_in_float32(PROGRAMS[name])
-    assert traced.widens and traced.factorises == (name in ("solve", "custom_vmap"))
+    assert traced.factorises == (name in ("solve", "custom_vmap"))
     for actual, expected in zip(results(lambda x: traced(x)), results(PROGRAMS[name]), strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-12, atol=1e-13)
 
@@ -95,7 +95,7 @@ def test_draws_and_counters_in_a_loop_stay_as_traced():
     with jax.enable_x64(False):
         narrow = np.asarray(fn(jnp.zeros(3), key))
     wide = jax.jit(lambda x: traced(x, key))
-    assert traced.widens and wide(X)[3] == narrow[3]
+    assert wide(X)[3] == narrow[3]
     np.testing.assert_allclose(wide(0 * X), narrow, atol=1e-6)
     np.testing.assert_allclose((wide(X) - wide(0 * X))[:3], X, atol=1e-14)
 
@@ -106,7 +106,7 @@ def test_a_callback_keeps_its_precision_inside_a_widened_program():
         return np.sin(x)
 
     traced = traced_in_float32(jax.jit(lambda x: x + jax.pure_callback(host, x, x)))
-    assert not traced.widens and traced.factorises
+    assert traced.factorises
     np.testing.assert_allclose(traced(jnp.asarray(X)), X + np.sin(np.float32(X)), rtol=1e-15)
 
 
