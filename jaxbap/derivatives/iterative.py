@@ -30,6 +30,7 @@ _ACCELERATOR_INTERVAL = 8  # steps between tests there
 
 class System(eqx.Module):
     blocks: tuple[Block, ...]
+    x: Array  # the solution
     z: Duals  # where J is taken
     tau: list[Array]  # by member
     metric: Metric
@@ -70,11 +71,9 @@ def _without_equalities(system: System, b: Array, c: Duals, minimise: Any) -> tu
     )
 
 
-def _by_blocks(
-    system: System, b: Array, c: Duals, minimise: Any, k: int | None
-) -> tuple[Sides, LeastSquares]:
+def _by_blocks(system: System, b: Array, c: Duals, minimise: Any) -> tuple[Sides, LeastSquares]:
     """Block k is eliminated. The others have v = K w, in which their equation is symmetric."""
-    blocks, J = system.blocks, system.jacobians()
+    blocks, J, k = system.blocks, system.jacobians(), eliminated(system)
     others = [i for i in range(len(blocks)) if i != k]
 
     def K(w: dict[int, Array]) -> dict[int, Array]:
@@ -105,19 +104,14 @@ def _by_blocks(
         free = moved(b, own, {})[0]
         found = minimise(M, K({i: blocks[i].apply(free) + c[i] for i in others}))
     dx, v = moved(b, own, K(found.u))
-    return (dx, [v[i] for i in range(len(blocks))]), found._replace(left=list(found.left.values()))
+    left = moved(0, 0, found.left)[1] if others else {}
+    return (dx, [v[i] for i in sorted(v)]), found._replace(left=[left[i] for i in sorted(left)])
 
 
-def _iterated(
-    system: System, b: Array, c: Duals, k: int | None, goal: float, limit: int
-) -> tuple[Sides, LeastSquares]:
+def _iterated(system: System, b: Array, c: Duals, goal: float, limit: int) -> tuple[Sides, LeastSquares]:
     interval = _ACCELERATOR_INTERVAL if system.accelerator else 1
     minimise = functools.partial(conjugate_residuals, goal=goal, limit=limit, interval=interval)
-    return (
-        _by_blocks(system, b, c, minimise, k)
-        if system.prepared is None
-        else _without_equalities(system, b, c, minimise)
-    )
+    return (_by_blocks if system.prepared is None else _without_equalities)(system, b, c, minimise)
 
 
 def solve(system: System, b: Array, c: Duals, last: bool) -> tuple[Sides, Array]:
@@ -127,7 +121,7 @@ def solve(system: System, b: Array, c: Duals, last: bool) -> tuple[Sides, Array]
     """
     most = min(200 + 50 * sum(block.size for block in system.blocks), 50_000)
     limit, accepted = most if last else _STEPS_BEFORE_DIRECT[system.accelerator], _ACCEPTED[b.dtype.name]
-    result, found = _iterated(system, b, c, eliminated(system), _GOAL[b.dtype.name], limit)
+    result, found = _iterated(system, b, c, _GOAL[b.dtype.name], limit)
     passable = found.singular | (found.residual <= _LAST_RESORT * accepted)
     # In float32 an ill-conditioned system looks singular. A metric magnifies what the residual leaves.
     trusted = (found.residual * system.metric.norm <= accepted) | (found.singular & (b.dtype == jnp.float64))
@@ -137,4 +131,4 @@ def solve(system: System, b: Array, c: Duals, last: bool) -> tuple[Sides, Array]
 def inconsistency(system: System, c: Duals) -> Duals:
     """The part of c that no dx meets."""
     b = jnp.zeros(system.blocks[0].dimension, c[0].dtype)
-    return _iterated(system, b, c, None, _ACCEPTED["float32"], _STEPS_BEFORE_DIRECT[0])[1].left
+    return _iterated(system, b, c, _ACCEPTED["float32"], _STEPS_BEFORE_DIRECT[0])[1].left
