@@ -18,7 +18,9 @@ from jaxbap.driver.task import RESTART, UNATTAINABLE, Options, Progress, Task
 from jaxbap.driver.termination import Outcome, is_direct
 from jaxbap.numerics import in_precision, select
 from jaxbap.problem.certificates import search
+from jaxbap.problem.coordinates import Coordinates
 from jaxbap.problem.problem import Duals, Problem
+from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.problem.structure import Structure
 from jaxbap.stopping import Status
 
@@ -120,7 +122,7 @@ class _Job(NamedTuple):
         return tasks.map(functools.partial(_report, self.request, self.target.used), end.progress)
 
     def _run(self, method: Method, tasks: Batch, points: _Point, warm: bool) -> _Point:
-        """Set up, iterate and assess. `method` is the plan's first, or its fallback."""
+        """Set up, iterate and assess. `method` is the plan's first, or its fallback after any search."""
         plan = self.plan
         last = method is not plan.method or plan.fallback is None
 
@@ -132,17 +134,25 @@ class _Job(NamedTuple):
                 budget = jnp.minimum(budget, jnp.maximum(most // 2, _LEAST_BEFORE_FALLBACK))  # type: ignore[assignment]
             interval = _interval(method, most)
             allowed = jnp.clip(budget * _GROWTH**point.stalls, interval, 2**30).astype(jnp.int32)
-            limit = steps + point.going * jnp.minimum(allowed, most - steps)
+            ray = (
+                _search(coordinates, problem, point.progress)
+                if plan.search and method is not plan.method
+                else None
+            )
+            limit = steps + (point.going if ray is None else point.going & ~ray[2]) * jnp.minimum(
+                allowed, most - steps
+            )
             run = loop.Run(problem, solver, steps, limit, interval, point.stalls == 0)
             start = loop.begin(run, duals if warm else None)
             if point.state is not None:
                 resumed = point.progress.status == Status.MAX_STEPS
                 start = start._replace(state=select(resumed, point.state, start.state))
-            return task, coordinates, run, start
+            return task, coordinates, run, start, ray
 
         def assess(data: Any, point: _Point, end: loop.LoopState) -> _Point:
-            task, coordinates, run, _ = data
-            outcome, direct = loop.outcome(run, end), is_direct(run.problem, run.solver, end.residual)
+            task, coordinates, run, _, ray = data
+            outcome = loop.with_certificate(loop.outcome(run, end), ray)
+            direct = is_direct(run.problem, run.solver, end.residual)
             progress = task.assess(
                 point.progress, coordinates, run.problem, outcome, direct, self.measure, last
             )
@@ -154,13 +164,11 @@ class _Job(NamedTuple):
         return data.map(assess, points, end)
 
     def _searched(self, task: Task, before: Progress) -> Progress:
-        """After a search for a contradiction among the sets."""
+        """After a search that no fallback follows."""
         coordinates, problem, y = task.set_up(before)
-        x, steps = coordinates.point_to_solver(before.x), jnp.clip(before.steps, *_SEARCH_STEPS)
-        unknown = Outcome(
-            x, y, jnp.int32(Status.MAX_STEPS), before.steps, jnp.inf * problem.size, y, problem.size
-        )
-        outcome = loop.with_certificate(unknown, search(problem, x, steps))
+        x, status = coordinates.point_to_solver(before.x), jnp.int32(Status.MAX_STEPS)
+        unknown = Outcome(x, y, status, before.steps, jnp.inf * problem.size, y, problem.size)
+        outcome = loop.with_certificate(unknown, _search(coordinates, problem, before))
         return task.assess(before, coordinates, problem, outcome, jnp.array(False), self.measure, True)
 
     def _fall_back(self, tasks: Batch, progress: Progress, stalled: Array) -> Progress:
@@ -177,11 +185,11 @@ class _Job(NamedTuple):
         def work(few: Batch, state: tuple[Array, Progress]) -> tuple[Array, Progress]:
             few, before = few.derive(widened), state[1]
             wide = in_precision(before, few.first().point.dtype)
-            new = few.map(self._searched, wide) if plan.search else wide
-            if plan.fallback is not None:
-                going = new.status != Status.INFEASIBLE
-                points = _Point(wide, jnp.zeros_like(wide.steps), going, None)
-                new = select(going, self._run(method, few, points, warm=not method.exact).progress, new)
+            if plan.fallback is None:
+                new = few.map(self._searched, wide)
+            else:
+                points = _Point(wide, jnp.zeros_like(wide.steps), state[0], None)
+                new = self._run(method, few, points, warm=not method.exact).progress
             new = in_precision(new, before.x.dtype)
             refuted = before._replace(status=new.status, lower_bound=new.lower_bound, conflict=new.conflict)
             # A fallback that fails leaves the point as it was, but may know that more steps are of no use.
@@ -194,6 +202,13 @@ class _Job(NamedTuple):
 
         width = fallback_width(method, self.where)
         return until_done(work, lambda state: state[0], tasks, (stalled, progress), width)[1]
+
+
+def _search(
+    coordinates: Coordinates, problem: ScaledProblem, progress: Progress
+) -> tuple[Duals, Array, Array]:
+    """For a contradiction among the sets."""
+    return search(problem, coordinates.point_to_solver(progress.x), jnp.clip(progress.steps, *_SEARCH_STEPS))
 
 
 def _first_pass(task: Task, duals: Duals | None) -> _Point:
