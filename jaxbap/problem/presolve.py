@@ -62,7 +62,7 @@ def _pattern(stage: Map) -> Map:
     return Matrix((A != 0).astype(A.dtype))
 
 
-def _singletons(c: Constraint, ones: Array) -> SingletonRows | None:
+def _singletons(c: Constraint, ones: Array, full: bool) -> SingletonRows | None:
     def member(form: Form) -> SingletonRows:
         core = Bounds.non_negative(ones.dtype) if simplex else form.core
         offset = jnp.zeros(c.image, ones.dtype) if form.offset is None else form.offset
@@ -78,15 +78,17 @@ def _singletons(c: Constraint, ones: Array) -> SingletonRows | None:
             low, high = jnp.where(single, low, -jnp.inf), jnp.where(single, high, jnp.inf)
             return SingletonRows(entry.astype(jnp.int32), a, low, high)
 
-        last = form.maps[-1]
-        if len(form.maps) > 1 or not is_dense(last) or ones.size < 2:
+        if not one_matrix:
             return found()
         # Most dense matrices show at a glance that they have no such row.
         none = SingletonRows(
             jnp.zeros(c.image, jnp.int32), 0 * offset, 0 * offset - jnp.inf, 0 * offset + jnp.inf
         )
-        return lax.cond(any_in_batch(last.A[..., :2] == 0), found, lambda: none)  # type: ignore[attr-defined]
+        return lax.cond(any_in_batch(form.maps[0].A[..., :2] == 0), found, lambda: none)  # type: ignore[attr-defined]
 
+    one_matrix = len(c.form.maps) == 1 and is_dense(c.form.maps[0]) and ones.size > 1
+    if one_matrix and full:
+        return None
     simplex = c.splits and c.form.nature is Nature.FACETED
     functions = any(isinstance(unsliced(stage), Function) for stage in c.form.maps)
     distinct = (
@@ -112,7 +114,8 @@ class EntryBounds(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "EntryBounds | None":
         ones = jnp.ones(problem.layout.shape, problem.point.dtype)
-        return cls.merged([_singletons(c, ones) for c in problem.constraints], ones.size)
+        pairs = zip(problem.constraints, problem.stacks, strict=True)
+        return cls.merged([_singletons(c, ones, stack.full) for c, stack in pairs], ones.size)
 
     def held(self, point: Array) -> Array:
         """Where each entry is if its bounds hold it."""

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbap.inputs import Layout, is_per_point, is_readable
+from jaxbap.inputs import Layout, has_per_point, is_per_point, is_readable
 from jaxbap.numerics import map_stacked, tree_map
 from jaxbap.problem.resolve import resolved, signature
 from jaxbap.sets.base import ConvexSet, matrices_in
@@ -24,6 +25,9 @@ class Stack(eqx.Module):
 
     set: ConvexSet
     indices: tuple[int, ...] = eqx.field(static=True)
+    full: bool = eqx.field(
+        static=True, default=False
+    )  # whether each row of its matrix is known to have two entries
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -87,6 +91,13 @@ def _widened(node: Any) -> Any:
     return node.widened() if _is_sparse(node) else node
 
 
+def _is_full(convex_set: ConvexSet) -> bool:
+    """By a glance at the first two columns."""
+    A, *others = jax.tree.leaves(matrices_in(convex_set)) or [None]
+    known = not others and eqx.is_array(A) and is_readable(A) and not has_per_point(matrices_in(convex_set))
+    return known and A.ndim > 0 and A.shape[-1] > 1 and bool(np.asarray(A)[..., :2].all())
+
+
 def gather(sets: Sequence[ConvexSet], layout: Layout, in_order: bool) -> tuple[Stack, ...]:
     """Stack the sets. With `in_order`, only neighbours, so that a sweep keeps the user's order."""
     entries, traces = [], {}  # type: ignore[var-annotated]
@@ -105,4 +116,5 @@ def gather(sets: Sequence[ConvexSet], layout: Layout, in_order: bool) -> tuple[S
     def stacked(first: ConvexSet, *others: ConvexSet) -> ConvexSet:
         return tree_map(_stack_leaves, first, *others, is_leaf=is_per_point) if others else first
 
-    return tuple(Stack(stacked(*(entries[i] for i in group)), tuple(group)) for group in groups)
+    stacks = (stacked(*(entries[i] for i in group)) for group in groups)
+    return tuple(Stack(s, tuple(group), _is_full(s)) for s, group in zip(stacks, groups, strict=True))
