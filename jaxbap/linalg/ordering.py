@@ -57,6 +57,16 @@ class Elimination(NamedTuple):
     def end(self) -> int:
         return len(self.order) - self.below.shape[0]
 
+    @property
+    def stages(self) -> np.ndarray:
+        """By sparse column. One depends only on those of earlier stages."""
+        count, reached = self.below.shape[0], self.below[:, self.order].sorted_indices()
+        parents = np.where(np.diff(reached.indptr), np.append(reached.indices, 0)[reached.indptr[:-1]], count)
+        stages = [0] * (count + 1)
+        for column, parent in enumerate(np.minimum(parents, count).tolist()):
+            stages[parent] = max(stages[parent], stages[column] + 1)
+        return np.array(stages[:count], int)
+
     def cut(self, least: int, update: float) -> "Elimination":
         """With the dense end that takes least time, if an `update` takes so many nanoseconds."""
         degrees = np.diff(self.below.indptr).astype(float)

@@ -28,7 +28,7 @@ class Factor(NamedTuple):
     name: str = "dense"
     pattern: Pattern | None = None
     ordering: band.Ordering | None = None  # if it is banded
-    lanes: int = 1  # if it is sparse, the number of points that it is cut for
+    lanes: int = 1  # if it is sparse, the number of points that it is cut for, or `ldl.WAVES`
 
 
 class Rows(NamedTuple):

@@ -265,7 +265,9 @@ class Pattern:
 
     def tables(self, lanes: int) -> ldl.Tables:
         nodes = self.shape[1] + self.rows, self.columns
-        return cached((self, lanes), (), lambda: ldl.tables(self.cut(lanes), *nodes, self._positive))
+        return cached(
+            (self, lanes), (), lambda: ldl.tables(self.cut(lanes), *nodes, self._positive, lanes == ldl.WAVES)
+        )
 
     @functools.cached_property
     def bands(self) -> list[band.Ordering]:

@@ -67,14 +67,14 @@ def test_banded_with_dense_rows_and_columns(shape, points):
         )
 
 
-@pytest.mark.parametrize("points", [full(1), 3])
+@pytest.mark.parametrize(("points", "waves"), [full(1, False), (3, False), (3, True)])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_sparse_with_dense_rows_and_columns(shape, points):
+def test_sparse_with_dense_rows_and_columns(shape, points, waves):
     A = rows(*shape)
     coo, n = scipy.sparse.coo_array(A), A.shape[1]
     elimination = minimum_degree(graph_of(A), np.arange(0))
     assert sorted(elimination.order) == list(range(sum(A.shape)))
-    tables = ldl.tables(elimination, n + coo.row, coo.col, np.arange(sum(A.shape)) < n)
+    tables = ldl.tables(elimination, n + coo.row, coo.col, np.arange(sum(A.shape)) < n, waves)
     check(functools.partial(ldl.factor, tables, coo.data), A, points)
 
 
