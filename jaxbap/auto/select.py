@@ -20,6 +20,7 @@ from jaxbap.auto.interior_point import InteriorPoint
 from jaxbap.auto.newton_cg import NewtonCG
 from jaxbap.linalg import dense, ldl
 from jaxbap.problem.conic import Factor, with_rows
+from jaxbap.problem.pattern import Pattern
 from jaxbap.problem.problem import Constraint, Problem, Role
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.problem.scaling import Scaling, absorbs_weights, has_dense_rows
@@ -144,6 +145,19 @@ def _lapack(s: Setting, order: int, width: int) -> np.ndarray:
     return calls + [s.time(width, entries=14 * order**2, flops=order**3), s.time(width, entries=5 * order**2)]
 
 
+def _in_waves(s: Setting, pattern: Pattern, vectors: int) -> _Cost:
+    e = pattern.cut(ldl.WAVES)
+    numbers, kernels = e.below.nnz + 4 * e.end**2 + vectors, 4 * e.stages.max(initial=0)
+    width = s.device.width(numbers)
+    sparse = (
+        s.time(width, kernels, indexed=8 * e.updates),
+        s.time(width, 2 * kernels, indexed=16 * e.below.nnz),
+    )
+    return _Cost(
+        Factor("sparse", pattern, lanes=ldl.WAVES), width, numbers, *(_lapack(s, e.end, width) + sparse)
+    )
+
+
 def _factors(s: Setting) -> Iterator[_Cost]:
     t, n, m, pattern = s.structure, s.structure.n, s.structure.kkt_rows, s.structure.pattern
     vectors = 30 * (n + m)
@@ -156,9 +170,11 @@ def _factors(s: Setting) -> Iterator[_Cost]:
     if pattern is None or t.dense_hessian:
         return
     entries = len(pattern.rows)
-    # An accelerator runs the tables of scalar updates only as a last resort.
+    # On an accelerator a sparse factor takes so many kernels that it is the last resort.
     wanted = not s.device.accelerator or not (pattern.bands or dense.fits(m, n))
-    if wanted and (e := pattern.elimination) is not None:
+    if wanted and s.device.accelerator and pattern.elimination is not None:
+        yield _in_waves(s, pattern, vectors)
+    elif wanted and (e := pattern.elimination) is not None:
         width = ldl.LANES if e.below.nnz + 4 * e.end**2 + vectors < 2**19 else 1
         lanes = ldl.LANES if 2 * min(width, s.points) >= ldl.LANES else 1
         e, update = pattern.cut(lanes), ldl.update_time(min(width, s.points))
@@ -450,7 +466,7 @@ def falls_back_together(plan: Plan, s: Setting) -> bool:
 
 def derivative_uses_pieces(t: Structure) -> bool:
     """Whether the derivative's linear system is that of the interior-point method."""
-    return t.factorisable and not t.formulas and not _sweeps(Setting(t, 1, True, CPU)).exact
+    return t.factorisable and not _sweeps(Setting(t, 1, True, CPU)).exact
 
 
 def for_derivative(s: Setting) -> Method:

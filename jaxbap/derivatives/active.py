@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.iterative import System
+from jaxbap.derivatives.tangents import flattened
 from jaxbap.derivatives.touching import lengths, on_the_most_curved
 from jaxbap.numerics import any_in_batch, eps, nonzero, replaced, scattered
 from jaxbap.problem.block import Block, flatten
@@ -52,30 +53,47 @@ def _aimed(block: Block, Lx: Array, z: Array, slices: int) -> Array:
     return jnp.where((size(y) > _SAFETY * gap) & (size(turned - z) <= 4 * _SAFETY * gap), turned, z)
 
 
-def classified(system: System, x: Array, simplex: list[bool], slices: list[int], converged: Array) -> Duals:
+def classified(system: System, simplex: list[bool], slices: list[int], converged: Array) -> Duals:
     """Points z at which each projection has the Jacobian that counts. `system.z` holds the duals.
 
     The signs of a `simplex` count as active wherever they hold with equality. `slices` are the axes of an
     `Each`.
     """
-    blocks, images = system.blocks, system.apply(x)
-    z = [
-        Lx + block.spread(tau) * y
-        for block, Lx, tau, y in zip(blocks, images, system.tau, system.z, strict=True)
-    ]
+    blocks, y, x = list(system.blocks), list(system.z), system.x
     if len(blocks) == 1 and blocks[0].is_projection:
-        return z
-    extent, noises, residuals = jnp.abs(x).max(), [], []
-    for k, (block, Lx, y) in enumerate(zip(blocks, images, system.z, strict=True)):
-        if (
-            block.linear and not block.soft
-        ):  # any step will do, and long duals would hide the slack of other rows
+        return _stepped(system)
+    smooth = {
+        k: flattened(block, x, y[k], system.tau[k], scattered(len(x), x.dtype), system.rounding)
+        for k, block in enumerate(blocks)
+        if system.factor and block.role is Role.SMOOTH
+    }
+    for k, flat in smooth.items():
+        blocks[k], y[k] = flat.block, flat.y
+    system = replaced(system, blocks=tuple(blocks), z=y)
+    z = _classified(system, [flat.gap for flat in smooth.values()], simplex, slices, converged)
+    return [smooth[k].lifted(u) if k in smooth else u for k, u in enumerate(z)]
+
+
+def _stepped(system: System) -> Duals:
+    parts = zip(system.blocks, system.tau, system.z, strict=True)
+    return [block.apply(system.x) + block.spread(tau) * y for block, tau, y in parts]
+
+
+def _classified(
+    system: System, gaps: list[Array], simplex: list[bool], slices: list[int], converged: Array
+) -> Duals:
+    blocks, x, z = system.blocks, system.x, _stepped(system)
+    extent, noises, residuals = jnp.abs(x).max(), [], list(gaps)
+    for k, (block, Lx, y) in enumerate(zip(blocks, system.apply(x), system.z, strict=True)):
+        # For hard rows any step will do, and long duals would hide the slack of the others.
+        if block.role <= Role.EQUALITIES and not block.soft:
             z[k] = Lx + y * jnp.where(
                 extent > 0, jnp.minimum(extent / nonzero(jnp.max(jnp.abs(y), initial=0)), 1), 1
             )
         sizes = jnp.abs(Lx) + (jnp.abs(block.apply(x * scattered(len(x), x.dtype))) if block.mixes else 0)
         noises.append(
-            system.rounding * _largest(block, sizes if block.linear else sizes + jnp.abs(z[k]), slices[k])
+            system.rounding
+            * _largest(block, sizes if block.role <= Role.EQUALITIES else sizes + jnp.abs(z[k]), slices[k])
         )
         residuals.append(jnp.max(jnp.abs(Lx - block.prox(z[k])) - 2 * noises[k], initial=0))
         if system.factor and not block.linear:
@@ -128,5 +146,5 @@ def classified(system: System, x: Array, simplex: list[bool], slices: list[int],
         jnp.where(_largest(block, still, k) > 0, u - normal, held)
         for block, u, held, normal, still, k in parts
     ]
-    curved = system.factor and not all(block.linear for block in blocks)
+    curved = system.factor and any(block.role > Role.EQUALITIES for block in blocks)
     return on_the_most_curved(system, z, slices, converged) if curved else z

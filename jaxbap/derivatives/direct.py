@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxbap._jax.lapack import one_by_one
 from jaxbap.derivatives.iterative import Sides, System
+from jaxbap.derivatives.tangents import Foot, foot_of, rows_of
 from jaxbap.linalg import dense
 from jaxbap.linalg.dense import INACTIVE
 from jaxbap.numerics import any_in_batch, eps, in_precision, length, nonzero, select, tree_map
@@ -21,7 +22,6 @@ from jaxbap.problem.block import Block, flatten, unflatten
 from jaxbap.problem.conic import Conic, Spectral
 from jaxbap.problem.pattern import in_row_order
 from jaxbap.problem.problem import Duals, Role
-from jaxbap.problem.smooth import Quadrics
 from jaxbap.sets.smooth import times
 
 _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diagonalise
@@ -57,6 +57,7 @@ def _linear(block: Block, J: Any, z: Array, c: Array) -> _Rows:
         _compliance(J(jnp.ones_like(z)).ravel().astype(c.dtype), 1),
         c.ravel(),
         lambda v, _: v.reshape(c.shape),
+        block.matrix() if block.role is Role.SMOOTH else None,
     )
 
 
@@ -73,29 +74,21 @@ def _cones(block: Block, z: Array, tau: Array, offset: Array, c: Array) -> _Rows
     return _Rows(E, c.ravel(), lambda v, _: v.reshape(c.shape))
 
 
-def _quadrics(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
-    """Each active one adds its curvature to H, and has one row."""
-    quadrics, p = Quadrics(block), block.project(z)
-    size = jnp.sqrt(block.by_member((z - p) ** 2)) * quadrics.outside(z)  # inside, p is z but for rounding
-    gradient = quadrics.times_Q(p - quadrics.center.reshape(block.shape))
-    slope = jnp.sqrt(block.by_member(gradient**2))
-    normals = jnp.where(
-        block.spread(slope > 0),
-        gradient / block.spread(nonzero(slope)),
-        (z - p) / block.spread(nonzero(size)),
-    )
-    curvature = size / tau / jnp.maximum(slope, eps(z) ** 0.75)
-
-    def curved(u: Array) -> Array:
-        return block.spread(curvature) * quadrics.times_Q(u)
+def _smooth(block: Block, foot: Foot, c: Array) -> _Rows:
+    """Each active inequality adds its curvature to H, and has one row."""
+    flat = c.reshape(foot.p.shape)
 
     def outward(v: Array, dx: Array) -> Array:
-        return block.spread(v) * normals + curved(block.apply(dx) + c)
+        normal = jnp.sum(v.reshape(len(block), -1, 1) * foot.normals, 1)
+        return (normal + foot.curved(block.apply(dx).reshape(flat.shape) + flat)).reshape(c.shape)
 
-    compliance = jnp.where(size > 0, 0, INACTIVE).astype(z.dtype)
-    H = jnp.tensordot(curvature, quadrics.hessians, 1)
     return _Rows(
-        compliance, block.by_member(normals * c), outward, block.normals(normals), H, block.adjoint(curved(c))
+        jnp.where(foot.depths > 0, 0, INACTIVE).astype(c.dtype).ravel(),
+        jnp.sum(foot.normals * flat[:, None], -1).ravel(),
+        outward,
+        rows_of(block, foot.normals).reshape(-1, block.dimension),
+        foot.H,
+        block.adjoint(foot.curved(flat).reshape(c.shape)),
     )
 
 
@@ -144,18 +137,18 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
     offsets = iter(conic.cone_offsets() if conic else ())
 
     def as_rows(block: Block, z: Array, tau: Array, c: Array) -> _Rows:
+        if conic and block.role is Role.CONES:
+            return _cones(block, z, tau, next(offsets), c)
         if conic and not block.linear:
-            return (
-                _cones(block, z, tau, next(offsets), c)
-                if block.role is Role.CONES
-                else _quadrics(block, z, tau, c)
-            )
+            return _smooth(block, foot_of(block, system.x, z, tau, system.rounding), c)
         J = jax.linearize(block.prox, z)[1]
         return _linear(block, J, z, c) if block.linear else _diagonalised(block, J, z, tau, c)
 
     parts = list(map(as_rows, system.blocks, system.z, system.tau, c))
     # The normal of an active curved set has only the solution's digits.
-    curved = [_least(p.compliance) for p, block in zip(parts, blocks, strict=True) if not block.linear]
+    curved = [
+        _least(p.compliance) for p, block in zip(parts, blocks, strict=True) if block.role > Role.EQUALITIES
+    ]
     fine = double and (not curved or jnp.all(flatten(curved, dtype) >= INACTIVE))
     delta: Any = jnp.where(fine, *_REGULARISATION) if dtype == jnp.float64 else 1e-5
     angle = jnp.where(fine, *_LEAST_ANGLE)
@@ -266,4 +259,4 @@ def solve(system: System, b: Array, c: Duals, dtype: Any = jnp.float32) -> tuple
 
 def inconsistency(system: System, c: Duals) -> Duals:
     """The part of c that no dx meets."""
-    return _refined(system, jnp.zeros(system.blocks[0].dimension, c[0].dtype), c, c[0].dtype)[1]
+    return _refined(system, jnp.zeros_like(system.x), c, c[0].dtype)[1]

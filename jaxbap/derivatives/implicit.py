@@ -178,7 +178,7 @@ def tangents_at(structure: Structure, problem: Problem, change: Problem, solved:
     at = deferred(
         functools.partial(linearise, structure),
         (given, solved.known, x, y, solved.converged),
-        Linearisation(y, y, x[0], solved.converged),
+        Linearisation(x, y, y, x[0], solved.converged),
     )
 
     def solution(problem: Problem) -> Sides:

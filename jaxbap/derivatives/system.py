@@ -19,7 +19,7 @@ from jaxbap.auto.select import ACCELERATOR, Method, Setting, for_derivative
 from jaxbap.derivatives import direct, iterative
 from jaxbap.derivatives.active import classified
 from jaxbap.derivatives.iterative import Sides, System
-from jaxbap.numerics import eps, in_precision, length, nonzero, select, tree_map
+from jaxbap.numerics import eps, in_precision, length, nonzero, replaced, select, tree_map
 from jaxbap.problem.block import Block
 from jaxbap.problem.coordinates import Coordinates
 from jaxbap.problem.problem import Duals, Problem
@@ -29,6 +29,7 @@ from jaxbap.problem.structure import Structure
 class Linearisation(NamedTuple):
     """In the user's units, by constraint, and shaped like the duals."""
 
+    x: Array
     z: Duals  # where the projections are differentiated
     steps: Duals  # T
     size: Array  # of the problem
@@ -53,10 +54,12 @@ def for_each_chunk(
     return in_chunks(lambda chunk: fn(chunk.derive(scaled), method), batch, method.width)
 
 
-def _system(coordinates: Coordinates, method: Method, target: Target) -> Callable[[Duals, Duals], System]:
+def _system(coordinates: Coordinates, method: Method, target: Target, x: Array) -> System:
+    """With no z and τ yet."""
     rounding, scaling, blocks = coordinates.problem.rounding, coordinates.scaling, coordinates.blocks()[0]
-    return lambda z, tau: System(
-        blocks, z, tau, scaling.metric, scaling.prepared, method.factor, rounding, target.accelerator
+    x = coordinates.point_to_solver(x)
+    return System(
+        blocks, x, [], [], scaling.metric, scaling.prepared, method.factor, rounding, target.accelerator
     )
 
 
@@ -78,19 +81,16 @@ def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisati
             view, scaling, x, duals, converged = data
             size = jnp.maximum(jnp.abs(x).max(), _largest_dual(view, scaling, duals))
             coordinates = Coordinates(view, scaling, size)
-            x = coordinates.point_to_solver(x)
-            y = coordinates.duals_to_solver(duals)
-            system = _system(coordinates, method, target)
-            blocks = (unsolved := system([], [])).blocks
-            scale = jnp.maximum(length(x), length(sum(map(Block.adjoint, blocks, y))))
+            system, y = _system(coordinates, method, target, x), coordinates.duals_to_solver(duals)
+            blocks = system.blocks
+            scale = jnp.maximum(length(system.x), length(sum(map(Block.adjoint, blocks, y))))
             tau = [
-                _step(b, u, scale, k == iterative.eliminated(unsolved))
+                _step(b, u, scale, k == iterative.eliminated(system))
                 for k, (b, u) in enumerate(zip(blocks, y, strict=True))
             ]
             simplex = [c.simplex for c in view.constraints]
             z = classified(
-                system(y, tau),
-                x,
+                replaced(system, z=y, tau=tau),
                 simplex,
                 [len(c.image) - len(c.slice_shape) for c in view.constraints],
                 converged,
@@ -102,7 +102,7 @@ def linearise(structure: Structure, batch: Batch, target: Target) -> Linearisati
                 u = jnp.zeros_like(gain) if rows.whitening is not None else u.reshape(gain.shape)
                 t = 1 if block.linear else block.spread(t)
                 found.append((unit * gain * u + offset, t * gain**2 / scaling.metric.weight))
-            return Linearisation([u for u, _ in found], [T for _, T in found], size, converged)
+            return Linearisation(x, [u for u, _ in found], [T for _, T in found], size, converged)
 
         return points.map(one)
 
@@ -139,7 +139,7 @@ def solve_system(structure: Structure, batch: Batch, target: Target) -> Sides:
                 sides.append(side.reshape(block.shape))
             b, c = scaling.metric.gradient(b), sides
             b, c = select(at.converged, (b, c), tree_map(jnp.zeros_like, (b, c)))
-            return coordinates, _system(coordinates, method, target)(z, tau), b, c
+            return coordinates, replaced(_system(coordinates, method, target, at.x), z=z, tau=tau), b, c
 
         def to_user(data: Any, found: Sides) -> Sides:
             coordinates = data[0]

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxbap.derivatives import direct
 from jaxbap.derivatives.iterative import System
+from jaxbap.derivatives.tangents import Tangents
 from jaxbap.numerics import any_in_batch, eps, length, nonzero, replaced, scattered, select
 from jaxbap.problem.block import Block, flatten
 from jaxbap.problem.problem import Duals, Role
@@ -51,6 +52,8 @@ def _contact(block: Block, z: Array, y: Array, slices: int) -> _Contact:
     if not block.linear:  # a depth of a few roundings does not show the direction
         normal = split(foot + step * normal)[1]
     multiplier = jnp.maximum(_inner(block, y, normal, slices), 0)
+    if isinstance(block, Tangents):
+        return _Contact(foot, normal, depth, multiplier, block.curvature, ~block.pointed)
     if block.linear:
         signed = block.role is not Role.EQUALITIES and block.prox(foot - depth * normal) != foot
         return _Contact(foot, normal, depth, multiplier, jnp.zeros_like(depth), signed)
@@ -93,7 +96,7 @@ def on_the_most_curved(system: System, z: Duals, slices: list[int], converged: A
 
     def moved(block: Block, c: _Contact, z: Array, tau: Array, multiplier: Array) -> Array:
         """One that was pushed outside, to count as active, keeps only so much depth as that takes."""
-        if block.linear:
+        if block.role <= Role.EQUALITIES:
             return z
         depth = jnp.maximum(block.spread(tau) * multiplier, 16 * system.rounding + eps(z) ** 0.6)
         changed = (multiplier != c.multiplier) | (c.depth > 2 * depth)

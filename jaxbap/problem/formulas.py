@@ -17,7 +17,7 @@ from jaxbap.problem.smooth import Expansion, Followed, SmoothBlock
 from jaxbap.sets.smooth import Smooth, is_convex, times
 
 
-class _Anchor(NamedTuple):
+class Anchor(NamedTuple):
     v: Array
     y: Array  # the duals as the last step predicted them, which include the push of the domain's edge
 
@@ -66,7 +66,7 @@ class Formulas(SmoothBlock):
     def _adjoint(self, y: Array) -> Array:
         return self.block.adjoint(y.reshape(self.block.shape))
 
-    def anchored(self, x: Array, warm: bool) -> tuple[_Anchor, Array]:
+    def anchored(self, x: Array, warm: bool) -> tuple[Anchor, Array]:
         def first(f: Smooth, target: Array) -> Array:
             v = f.first(target)
             if not warm:
@@ -76,11 +76,13 @@ class Formulas(SmoothBlock):
 
         target = self._apply(x) + self.offset
         v = self._map(first, target)
-        return _Anchor(v, jnp.zeros_like(v)), jnp.abs(target - v).max()
+        return Anchor(v, jnp.zeros_like(v)), jnp.abs(target - v).max()
 
-    def expansion(self, x: Array, anchor: _Anchor, multipliers: Array) -> Expansion:
+    def expansion(
+        self, x: Array, anchor: Anchor, multipliers: Array, steepest: float | None = None
+    ) -> Expansion:
         # A steeper wall would magnify the rounding of x past the duals, or spoil a dense factorisation.
-        most = 0.1 / eps(x) if self._picks else eps(x) ** -0.75
+        most = steepest or (0.1 / eps(x) if self._picks else eps(x) ** -0.75)
 
         def local(f: Smooth, v: Array, y: Array, multipliers: Array, target: Array) -> Any:
             own = _Local(f.jacobian(v), f.curvature(v, multipliers, y, most), target - v)
@@ -100,23 +102,23 @@ class Formulas(SmoothBlock):
         return Expansion(values.ravel(), rows.reshape(-1, len(x)), H, self._adjoint(pull), own)
 
     def followed(
-        self, anchor: _Anchor, expansion: Expansion, dx: Array, t: Array, multipliers: Array, new: Array
+        self, anchor: Anchor, expansion: Expansion, dx: Array, t: Array, multipliers: Array, new: Array
     ) -> Followed:
         def follow(f: Smooth, v: Array, own: _Local, Ldx: Array, multipliers: Array, new: Array) -> Any:
             step = own.gap + Ldx
             moved = f.follow(v, t * step, jnp.maximum(multipliers, new), own.H)
             sound = is_convex(own.H) & jnp.isfinite(f(v).sum())
             error = jnp.where(sound, length(step) + moved.unseen, jnp.nan)
-            return _Anchor(moved.v, new @ own.G + t * times(own.H, step)), error
+            return Anchor(moved.v, new @ own.G + t * times(own.H, step)), error
 
         anchor, error = self._map(follow, anchor.v, expansion.own, self._apply(dx), multipliers, new)
         return Followed(anchor, length(error))
 
-    def tangent(self, x: Array, anchor: _Anchor, multipliers: Array) -> tuple[Array, Array]:
+    def tangent(self, x: Array, anchor: Anchor, multipliers: Array) -> tuple[Array, Array]:
         y, values = self._map(lambda f, v, lam: (f.normal(v, lam), f(v)), anchor.v, multipliers)
         return y.reshape(self.block.shape), dot(y, anchor.v - self.offset) - dot(multipliers, values.ravel())
 
-    def multipliers(self, x: Array, anchor: _Anchor, y: Array) -> Array:
+    def multipliers(self, x: Array, anchor: Anchor, y: Array) -> Array:
         def fitted(f: Smooth, v: Array, y: Array) -> Array:
             values, G = f(v), f.jacobian(v)
             idle = jnp.minimum(values, 0) ** 2 + eps(v) ** 0.5  # a slack inequality gets little
@@ -124,7 +126,7 @@ class Formulas(SmoothBlock):
 
         return self._map(fitted, anchor.v, y.ravel()).ravel()
 
-    def settled(self, x: Array, anchor: _Anchor, y: Array) -> tuple[Array, Array]:
+    def settled(self, x: Array, anchor: Anchor, y: Array) -> tuple[Array, Array]:
         """Where L only picks entries, x takes the anchor's, and so lies in the domain."""
         if self._picks and self.block.is_projection and self.functions.core.start is not None:
             x = (x - self._adjoint(self._apply(x))) + self._adjoint(anchor.v - self.offset)

@@ -101,9 +101,30 @@ class _Path(NamedTuple):
     steps: Array
 
 
-def _interior_point(f: Smooth, d: Array) -> _Path:
-    """Follow the central path to the last digit. The error ends as NaN on meeting negative curvature."""
+def _start(f: Smooth, d: Array, guess: Array | None, going: Array) -> _Path:
+    """Slacks and multipliers start no nearer to zero than v is from being optimal."""
+    usable = guess is not None and f.height(guess) < jnp.inf
+    v = f.first(d) if guess is None else jnp.where(usable, guess, f.first(d))
+    values, G = f(v), f.jacobian(v)
+    slopes, lam = norm(G, 1), jnp.zeros_like(values)
+    reach = jnp.maximum(norm(d - v), jnp.max(values / nonzero(slopes)))
+    if guess is not None:  # the multipliers that fit it best, with little for a slack inequality
+        idle = (jnp.minimum(values, 0) / nonzero(reach)) ** 2 + (slopes == 0)
+        lam = jnp.where(usable, _solver(0 * v, G, idle)(d - v, lam)[1].clip(0), 0)
+        apart = jnp.maximum(values / nonzero(slopes), jnp.minimum(-values / nonzero(slopes), lam * slopes))
+        reach = jnp.maximum(jnp.maximum(norm(d - v - lam @ G), apart.max()), eps(d) ** 0.75 * reach)
+    s, product = nonzero(jnp.maximum(-values, nonzero(reach) * slopes)), nonzero(reach) ** 2
+    lam = jnp.maximum(lam, product / s)
+    return _Path(v, s, lam, 0.1 * product / jnp.mean(s * lam), jnp.inf * product, going, jnp.int32(0))
+
+
+def nearest(f: Smooth, d: Array, guess: Array | None, goal: float) -> tuple[Array, Array, Array]:
+    """The projection to a relative error of a few `goal`, its multipliers, and the slacks.
+
+    It is NaN if none was found, as on meeting negative curvature.
+    """
     rounding = eps(d)
+    goal = max(goal, rounding)
 
     def step(path: _Path) -> _Path:
         v, s, lam, centring, *_ = path
@@ -124,27 +145,21 @@ def _interior_point(f: Smooth, d: Array) -> _Path:
         gap = dot(s, lam)
         quickest = jnp.clip(jnp.sqrt(gap) / size, 1e-4, 0.05)
         centring = jnp.clip(jnp.maximum(1 - t, 0.01 * dot(dv, dv) / gap), quickest, 1)
-        going = (error > 4 * rounding) & ((error > rounding**0.65) | (2 * error < path.error))
+        going = (error > 4 * goal) & ((error > rounding**0.65) | (2 * error < path.error))
         return _Path(new, s, lam, centring, error, going, path.steps + 1)
 
-    v, inside = f.first(d), jnp.all(f(d) <= 0) & jnp.isfinite(f(d).sum())
-    values, slopes = f(v), norm(f.jacobian(v), 1)
-    reach = nonzero(jnp.maximum(norm(d - v), jnp.max(values / nonzero(slopes))))
-    s, zero = nonzero(jnp.maximum(-values, reach * slopes)), jnp.zeros((), d.dtype)
-    start = _Path(v, s, reach**2 / s, zero + 0.1, zero + jnp.inf, ~inside, jnp.int32(0))
+    inside = jnp.all(f(d) <= 0) & jnp.isfinite(f(d).sum())
+    start = _start(f, d, guess, ~inside)
     end = lax.while_loop(lambda path: path.going & (path.steps < _MOST_STEPS), step, start)
-    return select(
-        inside, end._replace(v=d, s=jnp.ones_like(s), multipliers=jnp.zeros_like(s), error=zero), end
-    )
+    found = jnp.where(end.error <= goal**0.65, end.v, jnp.nan), end.multipliers, end.s
+    return select(inside, (d, jnp.zeros_like(end.s), -f(d)), found)
 
 
 @eqx.filter_custom_jvp
 @eqx.filter_jit
 @precise
 def _projected(f: Smooth, d: Array) -> tuple[Array, Array, Array]:
-    """The projection, or NaN if none was found; its multipliers; and the slacks."""
-    end = _interior_point(f, d)
-    return jnp.where(end.error <= eps(d) ** 0.65, end.v, jnp.nan), end.multipliers, end.s
+    return nearest(f, d, None, 0.0)
 
 
 @_projected.def_jvp

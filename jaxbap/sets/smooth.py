@@ -57,6 +57,14 @@ class Smooth(eqx.Module):
         H = product(jnp.ones_like(v))
         return jnp.where((jnp.abs(H) < most) & self._may_move(v, y - self.normal(v, multipliers)), H, most)
 
+    def second_derivatives(self, v: Array, directions: Array) -> Array:
+        """Of each function along a direction of its own."""
+
+        def along(u: Array, pick: Array) -> Array:
+            return dot(u, jax.jvp(lambda v: self.normal(v, pick), (v,), (u,))[1])
+
+        return jax.vmap(along)(directions, jnp.eye(len(directions), dtype=v.dtype))
+
     def _may_move(self, v: Array, direction: Array) -> Any:
         """For each entry, whether the domain reaches beyond its rounding in that direction."""
         if self.core.start is None or not self.core.separable:
@@ -64,17 +72,17 @@ class Smooth(eqx.Module):
         beyond = v + 4 * eps(v) * length(v) * jnp.sign(direction)
         return jnp.isfinite(self.normal(beyond, jnp.ones(self.core.fn.result.size, v.dtype)))
 
+    def height(self, v: Array) -> Array:
+        """The largest value, or infinity outside the domain."""
+        values = self(v)
+        finite = jnp.isfinite(values.sum() + self.normal(v, jnp.ones_like(values)).sum())
+        return jnp.where(finite, values.max(), jnp.inf)
+
     def first(self, target: Array) -> Array:
         """A point of the domain: `target` if it is inside; else the start, or the lower of it and 0."""
-
-        def height(v: Array) -> Array:
-            values = self(v)
-            finite = jnp.isfinite(values.sum() + self.normal(v, jnp.ones_like(values)).sum())
-            return jnp.where(finite, values.max(), jnp.inf)
-
         start = self.core.start
         other = 0 * target if start is None else (jnp.broadcast_to(start, self.shape) / self.scale).ravel()
-        own, others = jax.vmap(height)(jnp.stack([target, other]))
+        own, others = jax.vmap(lambda v: self.height(v))(jnp.stack([target, other]))
         return jnp.where((own <= 0) | ((own <= others) & (start is None)), target, other)
 
     def held_back(self, v: Array, move: Array, multipliers: Array) -> Array:

@@ -5,6 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.optimize import isotonic_regression
 
 import jaxbap as bap
@@ -12,6 +13,7 @@ from benchmarks import gpu, mixes, sweep, workloads
 from benchmarks.counting import WAITS
 from benchmarks.models import error, reference
 from jaxbap._jax.batch import Batch, until_done
+from jaxbap.linalg import band, dense
 from tests.helpers import assert_slopes, exhaustive, full
 
 rng = np.random.default_rng(0)
@@ -25,6 +27,16 @@ def test_the_workloads_are_right_in_float32_with_few_waits(name, accelerator):
     assert counts[WAITS] <= 30
     for i, x in enumerate(answers[:3]):
         assert error(x, w.exact(i, eps=1e-8), w.points[i]) <= 1e-4
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("name", ["formula", "entropy"])
+def test_the_gradient_through_a_formula_takes_few_waits(name, accelerator):
+    w = workloads.WORKLOADS[name](points=8, n=30)
+    (gradients, _), counts, _, (_, cotangent, *_) = gpu.counted(w, "float32", gradient=True)
+    assert counts[WAITS] <= 60
+    ahead, behind = (bap.project_batch(w.points + t * cotangent, w.sets, rtol=1e-10) for t in (1e-6, -1e-6))
+    np.testing.assert_allclose(gradients, (ahead - behind) / 2e-6, atol=5e-3)  # the Jacobian is symmetric
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -56,6 +68,21 @@ def test_stacks_step_together(accelerator):
         ]
 
     assert_slopes(2 * rng.normal(size=8), sets)
+
+
+@pytest.mark.full
+def test_a_pattern_with_no_band_is_factorised_in_waves(accelerator, monkeypatch):
+    """The limits are lowered, so that a small problem takes the last resort."""
+    monkeypatch.setattr(band, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(dense, "MOST_ENTRIES", 0)
+    A = scipy.sparse.random_array((500, 700), density=0.004, rng=rng) + scipy.sparse.eye_array(500, 700)
+    sets, points = [bap.Halfspaces(A, 0.1), bap.Box(-1, 1)], rng.normal(size=(2, 700))
+    assert bap.explain(points[0], sets, batch_size=2).method == "interior point, sparse"
+    traced = jax.jit(lambda D: bap.project_batch(D, sets, throw=False)).trace(points)
+    assert "xla_cpu" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    lengths = map(int, re.findall(r"tensor<(\d+)x\d+x4xi32>", traced.lower().as_text()))
+    assert 0 < max(lengths) < 100  # of the loops over the waves
+    assert error(traced.lower().compile()(points)[0], reference(points[0], sets), points[0]) <= 1e-6
 
 
 @pytest.mark.parametrize("width", [1, 4, 64])
