@@ -95,10 +95,12 @@ def _on_formulas(block: Block, x: Array, z: Array, tau: Array, rounding: float) 
         x, Anchor(v, (z - v) / tau[:, None]), multipliers / tau[:, None], eps(z) ** -0.6
     )
     own = expansion.own
-    slopes = norm(own.G, -1)
+    # A point inside may have no gradient, as on the domain's edge. A projection that failed must stay NaN.
+    G = jnp.where(jnp.isfinite(own.G).all(-1, keepdims=True), own.G, 0 * v[:, None])
+    slopes = norm(G, -1)
     depths, slacks = multipliers * slopes, room / nonzero(slopes)
     depths, slacks = jnp.where(depths > slacks, depths, 0), jnp.where(depths > slacks, 0, slacks)
-    normals = own.G / nonzero(slopes)[..., None]
+    normals = G / nonzero(slopes)[..., None]
     return Foot(v - formulas.offset, normals, depths, slacks, curved, expansion.H, gradients, bending)
 
 

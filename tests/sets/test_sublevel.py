@@ -89,6 +89,13 @@ def test_its_own_projection_at_any_distance_and_on_the_domains_edge(dtype):
 
 
 @pytest.mark.full
+def test_a_slack_formula_with_no_gradient_at_the_answer_changes_no_derivative():
+    sets = [bap.NonNegative(), bap.On(np.s_[:2], bap.Sublevel(lambda v: jnp.linalg.norm(v) - 5, start=1.0))]
+    jacobian = jax.jacobian(lambda point: bap.project(point, sets, bap.Dykstra()))(np.array([-1.0, -2, 3]))
+    np.testing.assert_allclose(jacobian, np.diag([0, 0, 1]), atol=1e-9)
+
+
+@pytest.mark.full
 def test_a_point_inside_stays_even_at_zero():
     points = np.array([[0.0, 0], [0.1, -0.2]])
     solutions = bap.solve_batch(
