@@ -50,6 +50,12 @@ def local():
     inside = np.linalg.norm(POSITIVE, axis=1) < RADII
     np.testing.assert_allclose(compiled(POINTS), 2 * POSITIVE * inside[:, None], atol=1e-8)
 
+    # Points that are not on the default device stay where they are, though 33 of them are padded to 34.
+    committed = jax.device_put(np.resize(POINTS, (33, 3)), jax.devices()[2])
+    x = project(committed, np.resize(RADII, 33))
+    assert x.devices() == committed.devices()
+    np.testing.assert_allclose(x, np.resize(EXACT, (33, 3)), atol=1e-9)
+
     balls = [bap.Ball(3, center) for center in POINTS[:8]]
     alone = bap.project([9, 9, 9], balls, bap.Dykstra())
     for solver in (bap.SimultaneousDykstra(mesh=explicit), bap.TwoLevelDykstra(mesh=mesh)):

@@ -23,6 +23,11 @@ def batch_program(convex_set, shape, gradient):
     return jax.jit(fn).trace(jax.ShapeDtypeStruct(shape, np.float32))
 
 
+def largest_for_cuda(program):
+    text = program.lower(lowering_platforms=("cuda",)).as_text()
+    return max(math.prod(map(int, dims.split("x"))) for dims in re.findall(r"tensor<([\dx]+)x[a-z]", text))
+
+
 @pytest.mark.parametrize("gradient", [False, full(True)])
 @pytest.mark.parametrize(
     ("convex_set", "shape"),
@@ -34,9 +39,25 @@ def batch_program(convex_set, shape, gradient):
     ],
 )
 def test_no_buffer_for_cuda_is_much_larger_than_the_data(convex_set, shape, gradient, float32):
-    text = batch_program(convex_set, shape, gradient).lower(lowering_platforms=("cuda",)).as_text()
-    sizes = [math.prod(map(int, dims.split("x"))) for dims in re.findall(r"tensor<([\dx]+)x[a-z]", text)]
-    assert max(sizes) <= 2 * math.prod(shape)
+    assert largest_for_cuda(batch_program(convex_set, shape, gradient)) <= 2 * math.prod(shape)
+
+
+@pytest.mark.full
+def test_a_few_equalities_for_each_point_take_no_square_buffer(float32):
+    def projected(points, A, b):
+        sets = [bap.Affine(bap.PerPoint(A), bap.PerPoint(b)), bap.Box(0, 1)]
+        return bap.project_batch(points, sets, throw=False)
+
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(2048, 1000), (2048, 4, 1000), (2048, 4)]]
+    assert largest_for_cuda(jax.jit(projected).trace(*shapes)) <= 2 * shapes[1].size
+
+
+@pytest.mark.full
+def test_one_long_point_reserves_no_square_buffer(float32):
+    sets = [bap.Box(0, 1), bap.Hyperplane(np.ones(4000), 1)]
+    program = batch_program(sets, (1, 4000), gradient=False)
+    assert largest_for_cuda(program) <= 20 * 4000
+    assert program.lower().compile().memory_analysis().temp_size_in_bytes < 4000**2
 
 
 @pytest.mark.full
