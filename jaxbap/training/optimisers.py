@@ -62,13 +62,13 @@ def restarted_on_failure(updates: Any, state: Any, value: Any) -> tuple[Any, Any
     search, memories = _nodes(_LINE_SEARCH, state)[-1], _nodes(optax.ScaleByLBFGSState, state)
     uphill = search.value > value + 8 * eps(search.value) * jnp.abs(value)
     failed = uphill | ((search.info.decrease_error > 0) & (search.value >= value))
-    # Without a memory to blame, the same search would only fail again.
-    restart = failed & (memories[0].count > 1 if memories else False)
+    # A first direction has no natural length, so a search keeps its step size only while it cuts that one.
+    reset = failed != (memories[0].count <= 1) if memories else False
 
     def restarted(node: Any) -> Any:
         if isinstance(node, _LINE_SEARCH):
-            return node._replace(learning_rate=jnp.where(restart, 1, node.learning_rate))
-        return tree_map(lambda leaf: jnp.where(restart, 0, leaf), node)
+            return node._replace(learning_rate=jnp.where(reset, 1, node.learning_rate))
+        return tree_map(lambda leaf: jnp.where(failed, 0, leaf), node)
 
     updates = tree_map(lambda leaf: jnp.where(uphill, 0, leaf), updates)
     return updates, _map_nodes(restarted, _LINE_SEARCH | optax.ScaleByLBFGSState, state)
