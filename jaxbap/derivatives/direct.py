@@ -17,7 +17,8 @@ from jaxbap.derivatives.iterative import Sides, System
 from jaxbap.derivatives.tangents import Foot, foot_of, rows_of
 from jaxbap.linalg import dense
 from jaxbap.linalg.dense import INACTIVE
-from jaxbap.numerics import any_in_batch, eps, in_precision, length, nonzero, select, tree_map
+from jaxbap.linalg.krylov import plus
+from jaxbap.numerics import any_in_batch, dot, eps, in_precision, length, nonzero, select, tree_map
 from jaxbap.problem.block import Block, flatten, unflatten
 from jaxbap.problem.conic import Conic, Spectral
 from jaxbap.problem.pattern import in_row_order
@@ -30,6 +31,7 @@ _MOST_EIGENVECTORS = 1024  # of one set's Jacobian, which takes a second to diag
 _REGULARISATION, _LEAST_ANGLE = (1e-12, 1e-9), (1e-8, 1e-6)
 _SETTLED = {False: 1e-5, True: 1e-8}  # by the data's precision: the relative correction that ends refinement
 _REFINEMENTS = 200
+_LONGEST = 100  # multiple of a correction that is taken
 
 
 class _Rows(NamedTuple):
@@ -126,6 +128,8 @@ class _Refinement(NamedTuple):
     dx: Array
     v: list[Array]
     c: list[Array]  # less its part that no dx meets
+    dv: list[Array]  # the last correction
+    multiple: Array  # of it that was taken
     going: Array
     steps: Array
 
@@ -227,18 +231,25 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
         )
         # What no dx meets comes out over δ, as a vector whose normals cancel. It leaves c: least squares.
         null = (length(adjoint(dv)) < angle * length(dv)) & (delta * length(dv) > eps(dx) * size)
-        new = _Refinement(s.dx + dx, tree_map(jnp.add, s.v, dv), s.c, s.going, s.steps)
-        new = select(null, s._replace(c=tree_map(lambda c, dv: c - delta * dv, s.c, dv)), new)
+        v = tree_map(jnp.add, s.v, dv)
         unsettled = ~(
-            length(dx) + eps(dx) * length(new.v) <= _SETTLED[double] * (length(new.dx) + 1e-3 * size)
+            length(dx) + eps(dx) * length(v) <= _SETTLED[double] * (length(s.dx + dx) + 1e-3 * size)
         )
         going = (null | unsettled | (s.steps == 0)) & jnp.isfinite(length(dx)) & (size > 0)
+        # At a thin angle δ leaves much of the error each time. Barzilai and Borwein's step makes up for that.
+        fall = tree_map(jnp.subtract, s.dv, dv)
+        t = jnp.where(
+            going, jnp.clip(s.multiple * dot(s.dv, fall) / nonzero(dot(fall, fall)), 1, _LONGEST), 1
+        )
+        new = _Refinement(s.dx + t * dx, plus(s.v, t, dv), s.c, dv, t, going, s.steps)
+        new = select(null, s._replace(c=plus(s.c, -delta, dv), multiple=0 * t), new)
         return select(s.going, new._replace(going=going), s)._replace(steps=s.steps + 1)
 
     given = [p.c for p in parts]
     size = length((b, c))
+    zeros = tree_map(jnp.zeros_like, given)
     start = _Refinement(
-        jnp.zeros_like(b), tree_map(jnp.zeros_like, given), given, jnp.array(True), jnp.int32(0)
+        jnp.zeros_like(b), zeros, given, zeros, jnp.zeros((), dtype), jnp.array(True), jnp.int32(0)
     )
     end = lax.while_loop(lambda s: any_in_batch(s.going) & (s.steps < _REFINEMENTS), refine, start)
     left = [
