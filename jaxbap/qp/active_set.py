@@ -259,13 +259,19 @@ def solve_polytope(p: Polytope, most: Any, interval: int = 1, lazily: bool = Fal
     priority = priority if p.guess is None else jnp.where(p.guess, 1e4 * priority, priority)
     most = jnp.minimum(most, 10 * (len(p.lower) + len(p.point)))  # only rounding could make it cycle
 
+    def going(s: _Search) -> Array:
+        return (s.pivot.kind <= _SKIP) & (s.pivots < most)
+
     def step(s: _Search) -> _Search:
         s = _made(p, s)
-        pivot = _next_pivot(p, s, priority, lazily)
-        return s._replace(pivot=pivot if interval == 1 else select(s.pivot.kind > _SKIP, s.pivot, pivot))
+        return s._replace(pivot=_next_pivot(p, s, priority, lazily))
 
-    s = repeat(lambda s: (s.pivot.kind <= _SKIP) & (s.pivots < most), step, _start(p, lazily), interval)
-    return _refined(p, s, lazily)._replace(pivots=jnp.minimum(s.pivots, most))
+    def step_unless_ended(s: _Search) -> _Search:
+        new = step(s._replace(pivot=s.pivot._replace(kind=jnp.where(going(s), s.pivot.kind, _OPTIMAL))))
+        return new._replace(pivot=select(going(s), new.pivot, s.pivot))
+
+    end = repeat(going, step if interval == 1 else step_unless_ended, _start(p, lazily), interval)
+    return _refined(p, end, lazily)
 
 
 def _refined(p: Polytope, s: _Search, by_loop: bool) -> Vertex:
