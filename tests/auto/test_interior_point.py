@@ -79,12 +79,16 @@ def test_a_cone_and_a_plane_that_may_miss_it(dtype):
 
 def test_bounds_that_stand_for_infinity_change_nothing():
     far, point = 10.0 ** np.arange(4, 36, 2), rng.normal(size=300)
-    rising = bap.Preimage(np.diff(np.eye(300), axis=0), bap.Box(0, bap.PerPoint(far)))
-    sets, points = [rising, bap.Box(bap.PerPoint(-far), bap.PerPoint(far))], np.tile(point, (len(far), 1))
-    assert_chosen(points, sets)
-    solutions = bap.solve_batch(points, sets)
+    points = np.tile(point, (len(far), 1))
+
+    def sets(far):
+        rising = bap.Preimage(np.diff(np.eye(300), axis=0), bap.Box(0, bap.PerPoint(far)))
+        return [rising, bap.Box(bap.PerPoint(-far), bap.PerPoint(far))]
+
+    assert_chosen(points, sets(far))
+    solutions, unbounded = (bap.solve_batch(points, sets(bound)) for bound in (far, np.inf * far))
     assert solutions.converged.all()
-    assert solutions.steps.max() <= 50
+    assert solutions.steps.max() <= unbounded.steps.max() + 30  # an accelerator tries first-order steps first
     np.testing.assert_allclose(solutions.x - scipy.optimize.isotonic_regression(point).x, 0, atol=1e-6)
 
 

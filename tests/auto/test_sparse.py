@@ -89,6 +89,7 @@ def test_a_long_horizon_given_as_a_dense_matrix():
     assert error(solutions.x[2], exact, w.points[2]) <= 1e-6
 
 
+@pytest.mark.cpu_path
 def test_a_pattern_is_analysed_once_whatever_its_values(monkeypatch):
     calls, pattern = [], np.diff(np.eye(77), axis=0)
     monkeypatch.setattr(
