@@ -238,9 +238,8 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
         going = (null | unsettled | (s.steps == 0)) & jnp.isfinite(length(dx)) & (size > 0)
         # At a thin angle δ leaves much of the error each time. Barzilai and Borwein's step makes up for that.
         fall = tree_map(jnp.subtract, s.dv, dv)
-        t = jnp.where(
-            going, jnp.clip(s.multiple * dot(s.dv, fall) / nonzero(dot(fall, fall)), 1, _LONGEST), 1
-        )
+        secant = s.multiple * dot(s.dv, fall) / nonzero(dot(fall, fall))
+        t = jnp.where(going, jnp.clip(secant, 1, _LONGEST), 1)
         new = _Refinement(s.dx + t * dx, plus(s.v, t, dv), s.c, dv, t, going, s.steps)
         new = select(null, s._replace(c=plus(s.c, -delta, dv), multiple=0 * t), new)
         return select(s.going, new._replace(going=going), s)._replace(steps=s.steps + 1)

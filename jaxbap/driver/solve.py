@@ -125,6 +125,7 @@ class _Job(NamedTuple):
         """Set up, iterate and assess. `method` is the plan's first, or its fallback after any search."""
         plan = self.plan
         last = method is not plan.method or plan.fallback is None
+        searches = method is not plan.method and plan.search
 
         def set_up(task: Task, point: _Point) -> Any:
             coordinates, problem, duals = task.set_up(point.progress)
@@ -134,14 +135,9 @@ class _Job(NamedTuple):
                 budget = jnp.minimum(budget, jnp.maximum(most // 2, _LEAST_BEFORE_FALLBACK))  # type: ignore[assignment]
             interval = _interval(method, most)
             allowed = jnp.clip(budget * _GROWTH**point.stalls, interval, 2**30).astype(jnp.int32)
-            ray = (
-                _search(coordinates, problem, point.progress)
-                if plan.search and method is not plan.method
-                else None
-            )
-            limit = steps + (point.going if ray is None else point.going & ~ray[2]) * jnp.minimum(
-                allowed, most - steps
-            )
+            ray = _search(coordinates, problem, point.progress) if searches else None
+            going = point.going if ray is None else point.going & ~ray[2]
+            limit = steps + going * jnp.minimum(allowed, most - steps)
             run = loop.Run(problem, solver, steps, limit, interval, point.stalls == 0)
             start = loop.begin(run, duals if warm else None)
             if point.state is not None:

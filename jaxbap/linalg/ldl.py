@@ -102,12 +102,10 @@ def tables(
         updates = _waves(stage[b], targets, terms, zero)
         substitutions = _waves(stage[off], *forward), _waves(-stage[off], *backward)
     else:  # each pivot has a row
-        updates = _table(
-            np.append(targets, pivots[:sparse]), np.vstack([terms, np.full((sparse, 3), zero)]), zero
-        )
-        updates = np.c_[
-            updates, np.isin(updates[:, 0], pivots) & np.append(updates[1:, 0] != updates[:-1, 0], True)
-        ]
+        terms = np.vstack([terms, np.full((sparse, 3), zero)])
+        updates = _table(np.append(targets, pivots[:sparse]), terms, zero)
+        inverted = np.isin(updates[:, 0], pivots) & np.append(updates[1:, 0] != updates[:-1, 0], True)
+        updates = np.c_[updates, inverted]
         substitutions = _table(*forward), _table(*backward, direction=-1)
     return Tables(
         order,
