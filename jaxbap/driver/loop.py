@@ -9,13 +9,14 @@ from jaxbap._jax.batch import Batch, until_done
 from jaxbap.auto.select import Method
 from jaxbap.driver.task import UNATTAINABLE
 from jaxbap.driver.termination import Outcome, has_converged, most_residual
-from jaxbap.numerics import select
+from jaxbap.numerics import eps, select
 from jaxbap.problem.problem import Duals
 from jaxbap.problem.scaled import ScaledProblem
 from jaxbap.solvers.base import Solver
 from jaxbap.stopping import Status
 
 _PROGRESS = 3  # by which the residual must fall in each window. At a slower rate it would need 20 more.
+_DIGITS = 0.6  # the share of its digits that a residual has typically gained when a solve converges
 _LENIENCE = 2  # steps often speed up, so their rate is extrapolated to this many times those that are left
 
 
@@ -71,7 +72,8 @@ def _advance_and_test(run: Run, before: LoopState, method: Method, last: bool) -
         slow = _PROGRESS * rate > 1
         if not method.resumes:  # then what counts is whether it is set to miss its limit by far
             windows = _LENIENCE * (run.limit - steps) / window
-            slow = now.residual * rate ** windows.astype(rate.dtype) > most_residual(problem, now, run.limit)
+            goal = jnp.minimum(eps(rate) ** _DIGITS * problem.size, most_residual(problem, now, run.limit))
+            slow = now.residual * rate ** windows.astype(rate.dtype) > goal
         going &= ~(due & run.windowed & slow)
         checkpoint = jnp.where(due, now.residual, checkpoint)
     error = before.error if now.error is None else error
