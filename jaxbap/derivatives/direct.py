@@ -32,6 +32,9 @@ _REGULARISATION, _LEAST_ANGLE = (1e-12, 1e-9), (1e-8, 1e-6)
 _SETTLED = {False: 1e-5, True: 1e-8}  # by the data's precision: the relative correction that ends refinement
 _REFINEMENTS = 200
 _LONGEST = 100  # multiple of a correction that is taken
+_STEADY = (
+    0.03  # the share by which the correction of dependent rows may fade, over as many steps as were taken
+)
 
 
 class _Rows(NamedTuple):
@@ -129,7 +132,9 @@ class _Refinement(NamedTuple):
     v: list[Array]
     c: list[Array]  # less its part that no dx meets
     dv: list[Array]  # the last correction
+    tilt: Array  # the share of it that its normals do not cancel
     multiple: Array  # of it that was taken
+    taken: Array  # the sum of those multiples, since c last changed
     going: Array
     steps: Array
 
@@ -230,25 +235,28 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
             ]
         )
         # What no dx meets comes out over δ, as a vector whose normals cancel. It leaves c: least squares.
-        null = (length(adjoint(dv)) < angle * length(dv)) & (delta * length(dv) > eps(dx) * size)
-        v = tree_map(jnp.add, s.v, dv)
-        unsettled = ~(
-            length(dx) + eps(dx) * length(v) <= _SETTLED[double] * (length(s.dx + dx) + 1e-3 * size)
-        )
-        going = (null | unsettled | (s.steps == 0)) & jnp.isfinite(length(dx)) & (size > 0)
+        tilt = length(adjoint(dv)) / nonzero(length(dv))
+        thin = (tilt < angle) & (delta * length(dv) > eps(dx) * size)
+        # Such a vector is steady. One whose tilt or length keeps falling belongs to independent rows.
+        fading = s.tilt / nonzero(tilt) - 1 + tilt**2 / delta
+        null = thin & (s.taken * fading <= _STEADY)
         # At a thin angle δ leaves much of the error each time. Barzilai and Borwein's step makes up for that.
         fall = tree_map(jnp.subtract, s.dv, dv)
         secant = s.multiple * dot(s.dv, fall) / nonzero(dot(fall, fall))
-        t = jnp.where(going, jnp.clip(secant, 1, _LONGEST), 1)
-        new = _Refinement(s.dx + t * dx, plus(s.v, t, dv), s.c, dv, t, going, s.steps)
-        new = select(null, s._replace(c=plus(s.c, -delta, dv), multiple=0 * t), new)
+        t = jnp.where(thin, 1, jnp.clip(secant, 1, _LONGEST))
+        error = t * length(dx) + eps(dx) * length(plus(s.v, 1, dv))
+        unsettled = ~(error <= _SETTLED[double] * (length(s.dx + dx) + 1e-3 * size))
+        going = (thin | unsettled | (s.steps == 0)) & jnp.isfinite(length(dx)) & (size > 0)
+        t = jnp.where(going, t, 1)
+        new = _Refinement(s.dx + t * dx, plus(s.v, t, dv), s.c, dv, tilt, t, s.taken + t, going, s.steps)
+        new = select(null, s._replace(c=plus(s.c, -delta, dv), multiple=0 * t, taken=0 * t), new)
         return select(s.going, new._replace(going=going), s)._replace(steps=s.steps + 1)
 
     given = [p.c for p in parts]
     size = length((b, c))
-    zeros = tree_map(jnp.zeros_like, given)
+    zeros, zero = tree_map(jnp.zeros_like, given), jnp.zeros((), dtype)
     start = _Refinement(
-        jnp.zeros_like(b), zeros, given, zeros, jnp.zeros((), dtype), jnp.array(True), jnp.int32(0)
+        jnp.zeros_like(b), zeros, given, zeros, zero, zero, zero, jnp.array(True), jnp.int32(0)
     )
     end = lax.while_loop(lambda s: any_in_batch(s.going) & (s.steps < _REFINEMENTS), refine, start)
     left = [

@@ -134,14 +134,24 @@ def test_failed_points_leave_the_other_gradients_alone():
 
 
 @pytest.mark.full
-def test_a_backward_solve_that_does_not_converge_gives_nan():
-    """Too large for a direct solve, and with angles that float32 cannot resolve."""
-    n = 6000
+@pytest.mark.parametrize("n", [3300, 6000])
+def test_a_backward_solve_that_does_not_converge_gives_nan(n):
+    """The rows are independent, but at angles that float32 cannot resolve."""
     rows = bap.Preimage(lambda x: jnp.diff(x, 2), bap.Box(0, 0))
-    point, along = np.float32([np.linspace(0, 0, n), np.sin(np.arange(n) / 500)])
-    (solution, change) = jax.jvp(lambda d: bap.solve(d, rows), (point,), (along,))
-    assert solution.converged
-    assert np.isnan(change.x).all()
+    t = np.linspace(0, 1, n, dtype=np.float32)
+    derivative = jax.jit(lambda along: jax.jvp(lambda d: bap.solve(d, rows), (0 * t,), (along,)))
+    for along in (np.sin(12 * t), (t - 0.5) ** 2, np.cos(2 * np.pi * t)):  # the thinnest angles
+        solution, change = derivative(along)
+        assert solution.converged
+        assert np.isnan(change.x).all()
+
+
+@pytest.mark.full
+def test_the_derivative_onto_straight_lines_is_a_fit_at_thin_angles():
+    t = np.linspace(0, 1, 1000, dtype=np.float32)
+    rows, along = bap.Preimage(lambda x: jnp.diff(x, 2), bap.Box(0, 0)), np.sin(12 * t)
+    _, change = jax.jvp(lambda d: bap.project(d, rows), (0 * t,), (along,))
+    np.testing.assert_allclose(change, np.polyval(np.polyfit(t, along, 1), t), atol=1e-4)
 
 
 @pytest.mark.full
