@@ -32,9 +32,8 @@ _REGULARISATION, _LEAST_ANGLE = (1e-12, 1e-9), (1e-8, 1e-6)
 _SETTLED = {False: 1e-5, True: 1e-8}  # by the data's precision: the relative correction that ends refinement
 _REFINEMENTS = 200
 _LONGEST = 100  # multiple of a correction that is taken
-_STEADY = (
-    0.03  # the share by which the correction of dependent rows may fade, over as many steps as were taken
-)
+# The share by which the correction of dependent rows may fade, over as many steps as were taken.
+_STEADY = 0.03
 
 
 class _Rows(NamedTuple):
@@ -138,6 +137,16 @@ class _Refinement(NamedTuple):
     going: Array
     steps: Array
 
+    def is_steady(self, tilt: Array, delta: Any) -> Array:
+        """As the correction of dependent rows is. That of independent ones keeps losing tilt or length."""
+        fading = self.tilt / nonzero(tilt) - 1 + tilt**2 / delta
+        return self.taken * fading <= _STEADY
+
+    def next_multiple(self, dv: list[Array]) -> Array:
+        """Barzilai and Borwein's step, since at a small angle δ leaves much of the error each time."""
+        fall = tree_map(jnp.subtract, self.dv, dv)
+        return jnp.clip(self.multiple * dot(self.dv, fall) / nonzero(dot(fall, fall)), 1, _LONGEST)
+
 
 def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Duals, Array]:
     """dx and v, the part of c that they do not meet, and whether they are right."""
@@ -215,7 +224,7 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
     def live(v: list[Array]) -> list[Array]:
         return times_compliance(lambda E: 1.0 * (E < INACTIVE), v)
 
-    def refine(s: _Refinement) -> _Refinement:
+    def correction(s: _Refinement) -> tuple[Array, list[Array]]:
         r = tree_map(
             jnp.subtract,
             times_compliance(lambda E: E * (E < INACTIVE), s.v),
@@ -226,7 +235,7 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
             flatten([r[k] for k in order], dtype),
         )
         of_rows = dict(zip(order, unflatten(flat, [r[k] for k in order]), strict=True))
-        dv = live(
+        return dx, live(
             [
                 of_rows[k]
                 if k in of_rows
@@ -234,16 +243,14 @@ def _refined(system: System, b: Array, c: Duals, dtype: Any) -> tuple[Sides, Dua
                 for k in range(len(r))
             ]
         )
+
+    def refine(s: _Refinement) -> _Refinement:
+        dx, dv = correction(s)
         # What no dx meets comes out over δ, as a vector whose normals cancel. It leaves c: least squares.
         tilt = length(adjoint(dv)) / nonzero(length(dv))
         thin = (tilt < angle) & (delta * length(dv) > eps(dx) * size)
-        # Such a vector is steady. One whose tilt or length keeps falling belongs to independent rows.
-        fading = s.tilt / nonzero(tilt) - 1 + tilt**2 / delta
-        null = thin & (s.taken * fading <= _STEADY)
-        # At a thin angle δ leaves much of the error each time. Barzilai and Borwein's step makes up for that.
-        fall = tree_map(jnp.subtract, s.dv, dv)
-        secant = s.multiple * dot(s.dv, fall) / nonzero(dot(fall, fall))
-        t = jnp.where(thin, 1, jnp.clip(secant, 1, _LONGEST))
+        null = thin & s.is_steady(tilt, delta)
+        t = jnp.where(thin, 1, s.next_multiple(dv))
         error = t * length(dx) + eps(dx) * length(plus(s.v, 1, dv))
         unsettled = ~(error <= _SETTLED[double] * (length(s.dx + dx) + 1e-3 * size))
         going = (thin | unsettled | (s.steps == 0)) & jnp.isfinite(length(dx)) & (size > 0)

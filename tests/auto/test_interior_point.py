@@ -77,7 +77,7 @@ def test_a_cone_and_a_plane_that_may_miss_it(dtype):
         assert error(solutions.x[i], exact, points[i]) <= (1e-6 if dtype == "float64" else 1e-4)
 
 
-def test_bounds_that_stand_for_infinity_change_nothing():
+def test_bounds_that_stand_for_infinity_change_nothing(pytestconfig):
     far, point = 10.0 ** np.arange(4, 36, 2), rng.normal(size=300)
     points = np.tile(point, (len(far), 1))
 
@@ -88,7 +88,8 @@ def test_bounds_that_stand_for_infinity_change_nothing():
     assert_chosen(points, sets(far))
     solutions, unbounded = (bap.solve_batch(points, sets(bound)) for bound in (far, np.inf * far))
     assert solutions.converged.all()
-    assert solutions.steps.max() <= unbounded.steps.max() + 30  # an accelerator tries first-order steps first
+    accelerator = pytestconfig.getoption("--accelerator")  # which tries first-order steps first
+    assert solutions.steps.max() <= (unbounded.steps.max() + 30 if accelerator else 50)
     np.testing.assert_allclose(solutions.x - scipy.optimize.isotonic_regression(point).x, 0, atol=1e-6)
 
 
