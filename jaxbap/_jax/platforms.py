@@ -5,6 +5,7 @@ host waits for it at every test of a loop, and launches every kernel of every st
 """
 
 import os
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,9 +21,19 @@ T = TypeVar("T")
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
-# XLA's older code generator for CPUs compiles the many small kernels of a solve in under half the time.
-# Only an outermost `jit` may choose it.
-QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
+def _quick_compilation() -> dict[str, Any]:
+    """Options for a CPU, which only an outermost `jit` may choose.
+
+    The many small kernels of a solve gain nothing from LLVM's higher levels, and XLA's older code generator
+    compiles them in under half the time. A level in `XLA_FLAGS` stands.
+    """
+    levels = re.findall(r"--xla_backend_optimization_level=(\d)", os.environ.get("XLA_FLAGS", ""))
+    generator = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": int(levels[-1]) if levels else 1, **generator}
+
+
+QUICK_COMPILATION = _quick_compilation()
 
 
 class Target(NamedTuple):

@@ -157,7 +157,6 @@ def check_call(
     return Call(stacks, metric, linear, smoothing, options, Known(), structure, len(sets))
 
 
-@functools.partial(eqx.filter_jit, compiler_options=QUICK_COMPILATION)
 def _scaling(
     preparation: Preparation, stacks: tuple[Stack, ...], metric: Any, layout: Layout, pack: bool
 ) -> Any:
@@ -167,6 +166,10 @@ def _scaling(
         return packed(scaling) if pack else scaling
 
     return with_automatic_axes(work, stacks, metric)
+
+
+_on_any_device = eqx.filter_jit(_scaling)
+_on_cpu = eqx.filter_jit(_scaling, compiler_options=QUICK_COMPILATION)  # type: ignore[call-overload]
 
 
 def planned(call: Call, points: Any, data: Any) -> Call:
@@ -198,8 +201,9 @@ def planned(call: Call, points: Any, data: Any) -> Call:
 
     def compute(preparation: Preparation) -> Any:
         stacks = tree_map(stand_in, call.stacks, is_leaf=is_per_point)
+        compiled = _on_any_device if expects_accelerator((stacks, call.metric)) else _on_cpu
         with jax.enable_x64(True):
-            return at_once(_scaling, preparation, *unseen((stacks, call.metric)), call.layout, pack)
+            return at_once(compiled, preparation, *unseen((stacks, call.metric)), call.layout, pack)
 
     worthwhile = [plan.method for plan in plans]
     if entries < _LEAST_PREPARED:  # then only for a first-order method, and not for a vmap that may not come

@@ -103,6 +103,25 @@ def test_without_throw_a_second_process_hits_the_persistent_cache(tmp_path):
     assert [hits(), hits()] == [False, True]
 
 
+PLAIN = """
+import sys, numpy, jaxbap as bap
+sets = [bap.Box(0, 0.5), bap.Hyperplane(numpy.ones(3), 1)]
+numpy.save(sys.argv[1], bap.project_batch(numpy.load(sys.argv[1]), sets))
+"""
+
+
+@pytest.mark.full
+@pytest.mark.cpu_path
+@pytest.mark.parametrize("flag, level", [("", 1), ("--xla_backend_optimization_level=2", 2)])
+def test_a_plain_call_compiles_at_a_low_level_unless_the_user_chose_one(tmp_path, flag, level):
+    np.save(path := tmp_path / "points.npy", POINTS)
+    environment = os.environ | {"XLA_FLAGS": f"--xla_dump_to={tmp_path} {flag}"}
+    subprocess.run([sys.executable, "-c", PLAIN, path], env=environment, check=True)
+    np.testing.assert_allclose(np.load(path), EXACT, atol=1e-6)
+    (options,) = tmp_path.glob("*unpacked*.debug_options")
+    assert f"xla_backend_optimization_level: {level}" in options.read_text()
+
+
 def exported(fn, *arguments):
     return jax.export.deserialize(jax.export.export(jax.jit(fn))(*arguments).serialize()).call
 
