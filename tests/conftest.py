@@ -92,6 +92,12 @@ def data():
 
 
 @pytest.fixture
+def nnx():
+    """Flax NNX, which imports private names of JAX and so can lag behind its newest release."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.fixture
 def fresh_arrays(request, monkeypatch):
     """Replace the module's arrays by copies, now and whenever the result is called.
 

@@ -37,9 +37,11 @@ def test_docstring(example):
     [full(p) if p.stem in ("recipes", "derivatives", "solvers") else p for p in PAGES],
     ids=lambda page: page.name,
 )
-def test_page(page, capsys):
+def test_page(page, capsys, request):
     """The blocks of a page run in order, and print what its `text` blocks show."""
     text, names = page.read_text(), {"__name__": page.stem}
+    if "import nnx" in text:
+        request.getfixturevalue("nnx")
     with jax.enable_x64(False):
         for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
             exec(compile(block, page.name, "exec"), names)

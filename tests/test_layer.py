@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxbap as bap
 from benchmarks.training import train
@@ -221,21 +220,25 @@ def test_masks_and_infinite_bounds_are_no_weights(strict):
     )
 
 
-class Capped(nnx.Module):
-    def __init__(self):
-        self.linear = nnx.Linear(3, 3, rngs=nnx.Rngs(0))
-        self.layer = capped()
+@pytest.mark.parametrize("built", ["eagerly", "jit", "eval_shape"])
+def test_in_an_nnx_model(built, nnx):
+    class Capped(nnx.Module):
+        def __init__(self):
+            self.linear = nnx.Linear(3, 3, rngs=nnx.Rngs(0))
+            self.layer = capped()
 
-
-@pytest.mark.parametrize("build", [Capped, nnx.jit(lambda: Capped()), lambda: nnx.eval_shape(Capped)])
-def test_in_an_nnx_model(build):
-    graph, state = nnx.split(build())
+    builds = {
+        "eagerly": Capped,
+        "jit": nnx.jit(lambda: Capped()),
+        "eval_shape": lambda: nnx.eval_shape(Capped),
+    }
+    graph, state = nnx.split(builds[built]())
     assert graph == nnx.graphdef(Capped())
     assert len(jax.tree.leaves(state)) == 2
     np.testing.assert_allclose(nnx.merge(graph, state).layer(POINT), CAPPED, atol=1e-4)
 
 
-def test_nnx_holds_sets_from_the_arguments_of_jit_as_data():
+def test_nnx_holds_sets_from_the_arguments_of_jit_as_data(nnx):
     class Model(nnx.Module):
         def __init__(self, cap):
             self.layer = nnx.data(capped(cap))
@@ -254,7 +257,7 @@ def missing(model):
     return (jnp.linalg.norm(model(jnp.array([3.0, 4.0]))) - 3) ** 2 / 2
 
 
-def test_sets_train_in_nnx():
+def test_sets_train_in_nnx(nnx):
     class Model(nnx.Module):
         def __init__(self):
             self.layer = nnx.Param(ball())

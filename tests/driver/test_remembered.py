@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from flax import nnx
 from scipy.linalg.lapack import dpotrf
 
 import jaxbap as bap
@@ -20,7 +19,7 @@ def below(a):
 
 
 @pytest.mark.parametrize("through_a_lambda", [False, True])
-def test_a_layer_whose_weights_change(through_a_lambda):
+def test_a_layer_whose_weights_change(through_a_lambda, nnx):
     linear = nnx.Linear(3, 1, use_bias=False, rngs=nnx.Rngs(0))
     limit = bap.Preimage((lambda x: linear(x)) if through_a_lambda else linear, bap.Box(-np.inf, 1))
     for a in np.float32([[1, 1, 1], [1, 2, 3]]):
