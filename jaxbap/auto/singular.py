@@ -49,6 +49,21 @@ def _extent(x: Array) -> Array:
     return jnp.maximum(jnp.abs(x).max(), LEAST_ANSWER)
 
 
+def _sharp_aim(problem: ScaledProblem, x: Array) -> Array:
+    return _SHARPER * problem.tolerance.aimed.at(problem.norm(x))
+
+
+def _step_as_error(problem: ScaledProblem, x: Array, dx: Array) -> Array:
+    """Newton's step, as an error that meets the aim a when the step does: 2a‖dx‖ / (a + ‖dx‖).
+
+    Small residuals are not enough for a derivative. If only a small multiplier g holds x on a cone, x is off
+    by as much as √(gap / g), and its derivative by that over g. The step shows this. But where x is not
+    unique the step may never shrink, so it counts for at most 2a, which is well within the tolerance.
+    """
+    aim, step = _sharp_aim(problem, x), length(dx)
+    return 2 * aim * step / (aim + step)
+
+
 class SingularInteriorPoint(InteriorPoint):
     def init(self, problem: ScaledProblem, y: Duals | None) -> PathState:
         """Duals give no x here, so they are of no use."""
@@ -66,7 +81,9 @@ class SingularInteriorPoint(InteriorPoint):
     def _descent(self, problem: ScaledProblem, state: PathState) -> Array:
         return jnp.where(state.memory.has_ray, 0, problem.descent(state.variables.x))
 
-    def _answer(self, problem: ScaledProblem, state: PathState, system: Linearised, *_: Any) -> Candidate:
+    def _answer(
+        self, problem: ScaledProblem, state: PathState, system: Linearised, prediction: Prediction, *_: Any
+    ) -> Candidate:
         """The iterate itself. Its error is the largest of its relative residuals, as a length."""
         v, H = state.variables, problem.metric.H
         assert problem.Hd is not None
@@ -89,9 +106,10 @@ class SingularInteriorPoint(InteriorPoint):
         excess = v.gap + jnp.abs(dot(system.imbalance, x)) + jnp.abs(dot(system.infeasibility, y))
         gap = excess / jnp.maximum(jnp.abs(objective), _LEAST_SHARE * terms)
 
-        relative = jnp.stack([primal, dual, gap]).max()
-        error = jnp.where(state.memory.has_ray, jnp.inf, relative * problem.norm(x))
-        return Candidate(x, y, state.anchors, infeasible, error)
+        error = jnp.stack([primal, dual, gap]).max() * problem.norm(x)
+        if problem.needs_active_set and self.constraints.cones:
+            error = jnp.maximum(error, _step_as_error(problem, x, prediction.step.x))
+        return Candidate(x, y, state.anchors, infeasible, jnp.where(state.memory.has_ray, jnp.inf, error))
 
     def _soft_cost(self, v: Variables) -> Any:
         """Σ cap · violation + ½ Σ compliance · y²."""
@@ -154,5 +172,5 @@ class SingularInteriorPoint(InteriorPoint):
     def residuals(self, problem: ScaledProblem, state: PathState) -> Residuals:
         now, (_, distance, _, unbounded) = super().residuals(problem, state), state.memory
         aimed = problem.tolerance.aimed.at(problem.norm(state.best.x))
-        settled = (state.best.error <= _SHARPER * aimed) & (distance <= aimed)
+        settled = (state.best.error <= _sharp_aim(problem, state.best.x)) & (distance <= aimed)
         return now._replace(settled=settled, unbounded=unbounded, ended=now.ended | unbounded)

@@ -153,6 +153,41 @@ def test_a_smoothed_linear_programme_has_the_slope_of_its_barrier_problem(float3
 
 
 @pytest.mark.full
+def least_eigenvector(gaps):
+    vectors = np.linalg.qr(np.random.default_rng(1).normal(size=(len(gaps), 4, 4))).Q
+    values = np.array([[-2, gap - 2, 0, 1] for gap in gaps])
+
+    def answer(cost):
+        vector = jnp.linalg.eigh(cost).eigenvectors[:, 0]
+        return jnp.outer(vector, vector)
+
+    return [bap.PSDCone(), bap.Hyperplane(np.eye(4), 1)], vectors * values[:, None] @ vectors.mT, answer
+
+
+def cheapest_in_each_ball(gaps):
+    costs = np.random.default_rng(1).normal(size=(len(gaps), 3, 4))
+    costs[:, 0] *= gaps[:, None]
+    return bap.Each(bap.Ball()), costs, lambda cost: -cost / jnp.linalg.norm(cost, axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("problem", [least_eigenvector, full(cheapest_in_each_ball)])
+def test_the_derivative_where_a_small_multiplier_holds_x_on_a_cone(problem):
+    sets, costs, answer = problem(np.geomspace(3e-5, 0.1, 48))
+    costs, along = (
+        costs.astype("float32"),
+        np.random.default_rng(2).normal(size=costs.shape).astype("float32"),
+    )
+    _, expected = jax.jvp(jax.vmap(answer), (costs.astype(float),), (along.astype(float),))
+
+    def cheapest(costs):
+        return bap.project_batch(0 * costs, sets, metric=0, linear=bap.PerPoint(costs))
+
+    with jax.enable_x64(False):
+        _, slopes = jax.jit(lambda costs, along: jax.jvp(cheapest, (costs,), (along,)))(costs, along)
+    errors, sizes = np.linalg.norm([slopes - expected, expected], axis=(2, 3))
+    np.testing.assert_array_less(errors, 1e-3 * sizes)
+
+
 def test_a_warm_start_changes_no_answer():
     G, h, (cost, other, *_) = programme()
     sets = [bap.Halfspaces(G, h), bap.Box(-2, 2)]

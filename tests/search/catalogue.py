@@ -67,4 +67,5 @@ CATALOGUE = [
     Entry(singular.cheapest_in_ball, 5, "auto"),
     Entry(singular.entropy, 6, "auto"),
     Entry(singular.least_eigenvector, 4, "auto"),
+    Entry(singular.close_eigenvalues, 4, "auto"),
 ]

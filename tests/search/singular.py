@@ -135,3 +135,11 @@ def least_eigenvector(rng, count, n):
         lambda trace: [bap.PSDCone(), bap.Hyperplane(np.eye(n), PerPoint(trace))],
         answer,
     )
+
+
+def close_eigenvalues(rng, count, n):
+    """The same, where the two least eigenvalues of the cost are 0.02 to 0.2 apart."""
+    batch = least_eigenvector(rng, count, n)
+    values, vectors = np.linalg.eigh((batch.data["cost"] + batch.data["cost"].mT) / 2)
+    values[:, 0] = values[:, 1] - np.geomspace(0.02, 0.2, count)
+    return batch._replace(data=batch.data | {"cost": vectors * values[:, None] @ vectors.mT})

@@ -32,6 +32,7 @@ WITHOUT_A_MODEL = "custom", "sublevel", *(name for name in SMALLEST if name in v
         full("touching", "auto"),
         full("linear_programme", "auto"),
         full("entropy", "auto"),
+        full("close_eigenvalues", "auto"),
         full("touching_rows", "interior-point"),
         full("paths", "interior-point"),
         full("thin_cone", "auto"),
