@@ -19,6 +19,7 @@ from benchmarks.peers import moreau_compiled
 from benchmarks.programs import Program
 from benchmarks.real.compare import geometric_mean
 from benchmarks.timing import Record, figure, row, table, timed
+from tests.oracles.slopes import natural_size
 
 NAMES = [name for name in real.REAL if name not in ("surgery", "grid-dense")]  # too dense for Moreau
 ACCURACY = 2e-3  # that Moreau's gradient is tuned to
@@ -26,10 +27,6 @@ _WRONG = 1e-2
 _STEPS = (1e-4, 1e-5, 1e-6)  # over the point's length. A long one may cross a kink, and a short one is noisy.
 _MOREAU_TOLERANCES = {"ipm": (1e-6, 1e-8, 1e-10), "active_set": (1e-6, 1e-8)}
 _MOST_ACTIVE_SET_VARIABLES = 300
-
-
-def _sizes(slopes: np.ndarray) -> np.ndarray:
-    return np.maximum(np.linalg.norm(slopes, axis=1), 1)
 
 
 class Slopes(NamedTuple):
@@ -51,18 +48,27 @@ class Slopes(NamedTuple):
         steps, x = np.linalg.norm(p.point) * np.array(_STEPS), at(0)
         ahead, behind = (np.array([(at(step) - x) / step for step in side]) for side in (steps, -steps))
         central = (ahead + behind) / 2
-        gaps = np.linalg.norm(ahead - central, axis=1) / _sizes(central)
+        gaps = np.linalg.norm(ahead - central, axis=1) / natural_size(central)
         return cls(direction, central, bool(gaps.min() > ACCURACY))
 
     def error(self, gradient: np.ndarray, cotangent: np.ndarray) -> float:
         """At the step that agrees best, over the usual size of a slope along a standard normal cotangent."""
         gaps = np.abs(self.differences @ cotangent - np.ravel(gradient) @ self.direction)
-        return float(np.nan_to_num(np.min(gaps / _sizes(self.differences)), nan=np.inf))
+        return float(np.nan_to_num(np.min(gaps / natural_size(self.differences)), nan=np.inf))
 
 
 def _errors(slopes: Sequence[Slopes], gradients: Any, cotangents: np.ndarray) -> np.ndarray:
     points = zip(slopes, gradients, cotangents, strict=False)
     return np.array([s.error(g, v) for s, g, v in points if not s.on_kink])
+
+
+def _worst(errors: np.ndarray) -> float:
+    """NaN if no point was checked, which no test of accuracy passes."""
+    return errors.max() if errors.size else np.nan
+
+
+def _error_cell(error: float) -> str:
+    return "none checked" if np.isnan(error) else f"{error:.0e}"
 
 
 def _ours(p: real.Problem, slopes: Sequence[Slopes], cotangents: np.ndarray) -> Record:
@@ -91,10 +97,10 @@ def _moreau(batch: Sequence[Program], slopes: Sequence[Slopes], cotangents: np.n
         for tol in _MOREAU_TOLERANCES[solver]:
             run = moreau_compiled(conic, solver, tol, cotangents)
             gradients = [-p.hessian @ in_cost for p, in_cost in zip(batch, run()[0], strict=True)]
-            if (error := _errors(slopes, gradients, cotangents).max(initial=0)) <= ACCURACY:
+            if (error := _worst(_errors(slopes, gradients, cotangents))) <= ACCURACY:
                 break
         found.append({"solver": solver, "error": error, "ms": 1e3 * timed(run).best / len(batch)})
-    return min(found, key=lambda record: (record["error"] > ACCURACY, record["ms"]))
+    return min(found, key=lambda record: (not record["error"] <= ACCURACY, record["ms"]))
 
 
 def main(names: Sequence[str], seed: int, count: int | None) -> None:
@@ -123,10 +129,10 @@ def main(names: Sequence[str], seed: int, count: int | None) -> None:
             peer["solver"],
             figure(peer["ms"]),
             figure(ratios[-1]) if ratios[-1] else "not solved",
-            f"{ours['errors'].max(initial=0):.0e}",
+            _error_cell(_worst(ours["errors"])),
             f"{np.sum(ours['errors'] > _WRONG)}/{len(ours['errors'])}",
             sum(s.on_kink for s in slopes),
-            f"{peer['error']:.0e}",
+            _error_cell(peer["error"]),
             f"{ours['first']:.1f}",
         )
     row("geometric mean", *[""] * 4, geometric_mean(ratios), *[""] * 5)

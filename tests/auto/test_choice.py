@@ -1,4 +1,4 @@
-"""What Auto chooses, as `explain` tells it. Each case is far from the border between two methods."""
+"""What Auto chooses, as `explain` tells it. Each of `CHOICES` is far from the border between two methods."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import scipy.sparse
 import jaxbap as bap
 from benchmarks import real
 from benchmarks.workloads import WORKLOADS
+from jaxbap.auto.costs import factors
 from tests.helpers import Compilations
 
 rng = np.random.default_rng(0)
@@ -59,7 +60,7 @@ CHOICES = {
     "formula": (lambda: workload("entropy"), "interior point, dense", None),
     "shared rows": (lambda: workload("dc3"), "Douglas–Rachford", ("active set", "interior point")),
     "bounds and few rows": (lambda: workload("birkhoff"), "dual Newton", "interior point"),
-    "spectral": (lambda: workload("correlation"), "Newton–CG", "interior point, dense"),
+    "spectral": (lambda: workload("correlation"), "Newton–CG", "interior point"),
     "projections only": (
         lambda: (np.ones(9), [bap.Custom(jax.nn.relu), bap.L1Ball()], None),
         ("Anderson sweeps", "momentum sweeps"),
@@ -76,6 +77,14 @@ def test_the_method_for_each_structure(case):
     explanation = bap.explain(point, sets, batch_size=size)
     assert explanation.method.startswith(method), explanation
     assert explanation.fallback is None if fallback is None else explanation.fallback.startswith(fallback)
+
+
+@pytest.mark.cpu_path
+def test_a_sparse_factor_that_is_only_a_little_cheaper_gives_way_to_the_dense_one(monkeypatch):
+    point, sets, size = workload("correlation")
+    assert bap.explain(point, sets, batch_size=size).fallback.startswith("interior point, dense")
+    monkeypatch.setattr(factors, "_WORTH_TABLES", 1)
+    assert bap.explain(point, sets, batch_size=size).fallback.startswith("interior point, sparse")
 
 
 @pytest.mark.cpu_path

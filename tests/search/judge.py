@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbap as bap
-from tests.search.reference import natural_size
+from tests.oracles.slopes import natural_size
 
 RTOL = {"float32": 1e-4, "float64": 1e-6}  # the library's defaults
 LONGEST_POINT = 10  # times the answer: a longer point does not loosen the tolerance further

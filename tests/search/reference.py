@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tests.oracles.slopes import natural_size
 from tests.search.batch import Batch, rounded
 from tests.search.exact import Inexact
 
@@ -23,11 +24,6 @@ class Reference(NamedTuple):
     directions: dict[str, np.ndarray]
     slopes: dict[str, np.ndarray]
     cotangent: np.ndarray
-
-
-def natural_size(slope):
-    """Of a slope, along a direction whose entries are of their parameter's unit."""
-    return np.maximum(1, np.linalg.norm(slope, axis=-1))
 
 
 def slope_of(function, value):

@@ -138,7 +138,9 @@ def _step_time(cost: FactorCost) -> float:
 
 def cheapest_factor(s: Setting) -> FactorCost | None:
     """For a step that factorises once and solves twice. None if no factor fits in memory."""
-    best = min(_factors(s), key=_step_time, default=None)
+    costs = list(_factors(s))
+    best = min(costs, key=_step_time, default=None)
     if best is None or best.factor.name != "sparse":
         return best
-    return next((cost for cost in _dense(s) if _step_time(cost) < _WORTH_TABLES * _step_time(best)), best)
+    dense_costs = (cost for cost in costs if cost.factor.name == "dense")
+    return next((cost for cost in dense_costs if _step_time(cost) < _WORTH_TABLES * _step_time(best)), best)
