@@ -18,6 +18,7 @@ one linear system. Read in this order:
 Unless the method knows the active set, the handover has to find it:
 
     active       which constraints count as active
+    weak         which of those at a kink do
     touching     which of several sets that touch carries the dual
 
 Two special cases:
