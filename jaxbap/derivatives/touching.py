@@ -24,6 +24,7 @@ from jaxbap.derivatives.tangents import SHORT_STEP_POWER, Tangents
 from jaxbap.numerics import any_in_batch, eps, length, nonzero, probe, replaced, scattered, select
 from jaxbap.problem.block import Block, flatten
 from jaxbap.problem.problem import Duals, Role
+from jaxbap.sets.base import Nature
 
 _LEAST_SHARE = 1e-3  # of a boundary's curvature, that its part in the null space must be
 _TIE = 1e-3  # of a step: multipliers that reach zero within so much more are released together
@@ -128,6 +129,8 @@ def _contact(block: Block, z: Array, y: Array, slice_axes: int) -> _Contact:
         curvature = jnp.zeros_like(depth)
     else:
         curvature, signed = _curvature(block, foot, normal, slice_axes)
+        if block.nature is Nature.FACETED:  # a kink nearby could pass for a curve
+            curvature = jnp.zeros_like(curvature)
     return _Contact(block, slice_axes, foot, normal, depth, multiplier, curvature, signed)
 
 

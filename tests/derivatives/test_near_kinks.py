@@ -7,6 +7,9 @@ import pytest
 import jaxbap as bap
 from jaxbap import PerPoint
 from tests.helpers import full
+from tests.search import polyhedra
+from tests.search.catalogue import Entry
+from tests.search.judge import Counts, judge, run
 
 COUNT = 128
 CLEARANCES = np.geomspace(1e-4, 1e-2, COUNT)
@@ -46,3 +49,10 @@ def test_the_slope_is_that_of_the_answers_own_side(float32, case):
 
     found = slope(points.astype("float32"), parameter.astype("float32"))
     np.testing.assert_allclose(found, np.broadcast_to(expected, points.shape), atol=1e-3)
+
+
+@pytest.mark.full
+def test_a_kink_of_an_l1_ball_does_not_pass_for_a_curve(float32):
+    """If it did, the search for the most curved set would fail on a few of these degenerate points."""
+    reference = Entry(polyhedra.variation, 8, "auto").draw(400, seed=3)
+    assert judge(reference, run(reference, bap.Auto(), "float32"), "float32").counts == Counts(400)
