@@ -6,12 +6,13 @@ those of others, another solver would have given it a dual, and it counts as act
 onto the intersection has a derivative, this gives it.
 
 Each is judged by its own slack against its own dual. The solution's error only decides which are in doubt.
-That error may be far above the residual, so a Newton step measures it.
+That error may be far above the residual, so where it matters, a Newton step measures it.
 """
 
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -65,6 +66,11 @@ def with_weak_constraints(
     def any_of(values: Duals) -> Array:
         return jnp.any(flatten([*values, 0 * x], x.dtype) != 0)  # x keeps this from being empty
 
+    def in_doubt(error: Array) -> Array:
+        """For each entry of z, if the error were this everywhere."""
+        pushes, _ = moves([jnp.full_like(own, error) for own in z])
+        return flatten(pushes, x.dtype) != 0
+
     def measured(now: _Search, dx: Array, unmet: Duals) -> _Search:
         pushes, releases = moves(system.apply(dx))
         normals = list(map(_unit, blocks, pushes, slice_axes))
@@ -80,13 +86,16 @@ def with_weak_constraints(
         dx, unmet = least_squares(tight, jnp.zeros_like(x), now.c)
         return lax.cond(now.rounds == 0, measured, less_dependent, now, dx, unmet)
 
+    # If the same are in doubt whatever the error, c = 0 spares the first round its iterations.
+    fewest, most = jax.vmap(in_doubt)(jnp.array([0, jnp.inf], x.dtype))
+    error_matters = jnp.any(fewest != most)
     gaps = [Lx - block.prox(own) for block, Lx, own in zip(blocks, system.apply(x), z, strict=True)]
-    none, unmeasured = ([jnp.full_like(own, value) for own in z] for value in (0, jnp.inf))
-    any_in_doubt = any_of(moves(unmeasured)[0])
+    c = [jnp.where(error_matters, gap, 0) for gap in gaps]
+    none = [jnp.zeros_like(own) for own in z]
     end = lax.while_loop(
         lambda now: any_in_batch(now.going) & (now.rounds < _MOST_ROUNDS),
         one_round,
-        _Search(none, none, gaps, any_in_doubt & converged, jnp.int32(0)),
+        _Search(none, none, c, jnp.any(most) & converged, jnp.int32(0)),
     )
     return list(map(_decided, blocks, z, end.pushes, end.releases, end.c, slice_axes)), converged & ~end.going
 
